@@ -1,0 +1,96 @@
+"""Small helpers for code that must run both eagerly and under JAX's transformations."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy while every value is known, since it has float64 and can raise; `jax.numpy` once one is traced."""
+    return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)) else np
+
+
+def as_numbers(name: str, value: Any, *, real: bool = False) -> Any:
+    """`value` as a numeric array, in the precision that it came in."""
+    try:
+        array = namespace(value).asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers.") from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise ValueError(f"{name} must be an array of numbers, not {type(value).__name__} of {array.dtype}.")
+    if real and jnp.iscomplexobj(array):
+        raise ValueError(f"{name} must be real, not complex.")
+    return array
+
+
+def require_shape(name: str, array: Any, *shapes: tuple[int, ...], meaning: str) -> None:
+    if array.shape not in shapes:
+        allowed = " or ".join(str(shape) for shape in shapes)
+        raise ValueError(f"{name} must have shape {allowed}, {meaning}, but has shape {array.shape}.")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_seed(name: str, value: Any) -> None:
+    require_count(name, value, least=0)
+    if value >= 2**31:
+        raise ValueError(f"{name} must be under 2**31, not {value}.")
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Accelerators round the inputs of matrix products unless asked not to."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """Like `lax.cond`, but under `vmap` it still skips `compute` when no instance needs it."""
+    return lax.while_loop(lambda carry: carry[0], lambda _: (jnp.array(False), compute()), (needed, otherwise))[1]
+
+
+def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def divide(numerator: Any, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is 0, as it is for a device that no station hears."""
+    nonzero = denominator != 0
+    return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
+
+
+@jax.custom_jvp
+def variation(array: Array) -> Array:
+    """Exactly zero, with the derivative of `array`."""
+    return jnp.zeros_like(array)
+
+
+variation.defjvp(lambda primals, tangents: (variation(*primals), *tangents))
+
+
+def as_key(name: str, key: Any) -> Array:
+    """A typed key, from a typed or an old-style one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"{name} must be one JAX random key, such as jax.random.key(0), not {key!r}.")

@@ -1,0 +1,101 @@
+"""How a computation ended, as an array that survives `jit` and `vmap` and prints as advice."""
+
+import enum
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+
+class Outcome(enum.Enum):
+    """Every status and its sentence. Files store the names, so a name never changes."""
+
+    converged = "Converged."
+    baseline = "The baseline met its own stopping rule; its estimate need not maximise the likelihood."
+    max_iterations = (
+        "Not converged within max_iterations: raise it, or loosen tol if it is near the rounding error "
+        "(about 1e-4 in float32)."
+    )
+    breakdown = (
+        "Not converged: a step gave NaN or infinity, so this is the last finite estimate. Use float64 "
+        "(jax_enable_x64), another start, or a smaller learning rate."
+    )
+    chains_disagree = "The chains disagree on some devices (see disagreement): raise sweeps or chains."
+    imprecise = (
+        "Not reliable: rounding has hidden the weak devices under the strong ones. Use float64 (jax_enable_x64) with "
+        "double-precision data, or build the problem with Problem.from_received, or from a complex128 NumPy "
+        "covariance outside jit."
+    )
+    signatures_not_finite = "signatures holds NaN or infinity."
+    gains_not_finite = "gains holds NaN or infinity."
+    gains_negative = "gains holds negative values; they are powers, so convert dB with 10 ** (x / 10)."
+    noise_power_invalid = "noise_power must be finite and above 0; convert dB with 10 ** (x / 10)."
+    antennas_invalid = "antennas must be a whole number of at least 1."
+    upper_invalid = "upper must be above 0 (infinity is allowed)."
+    covariance_not_finite = "covariance (or the received signal) holds NaN or infinity."
+    covariance_not_hermitian = "covariance is not Hermitian; it should be Y Yᴴ / M, with the conjugate transpose."
+    covariance_indefinite = "covariance is not positive semi-definite; it should be Y Yᴴ / M, with nothing subtracted."
+    initial_invalid = "initial must be finite and lie between 0 and upper."
+    tol_invalid = "tol must be above 0."
+    activity_rate_invalid = "activity_rate must lie strictly between 0 and 1."
+    upper_not_one = "upper must be 1 for the posterior, which takes each device to be on or off."
+
+
+OUTCOMES = list(Outcome)
+SETTLED = (Outcome.converged.name, Outcome.baseline.name)  # The detector met its own stopping rule.
+
+# Whether each outcome applies. Where several do, the first one is reported.
+Findings = Mapping[Outcome, Any]
+
+
+class Status(eqx.Module):
+    """How a solve ended. `print(status)` says what to do; `status.name` is for programs."""
+
+    _code: Int[Array, "..."]
+
+    @property
+    def name(self) -> Any:
+        """A short name such as `"converged"`, or a NumPy array of them for a batch. Not available under `jit`."""
+        names = np.array([outcome.name for outcome in OUTCOMES])[np.asarray(self._code)]
+        return names if names.ndim else str(names)
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(self._code[index])
+
+    def __str__(self) -> str:
+        if isinstance(self._code, jax.core.Tracer):
+            return "Not known until the compiled function returns."
+        if np.ndim(self._code) == 0:
+            return OUTCOMES[int(self._code)].value
+        codes, counts = np.unique(self._code, return_counts=True)
+        return "\n".join(f"{n} of {counts.sum()}: {OUTCOMES[c].value}" for c, n in zip(codes, counts, strict=True))
+
+    def __repr__(self) -> str:
+        return f"Status({str(self)!r})"
+
+
+def first_of(findings: Findings, otherwise: Outcome | Status) -> Status:
+    """The first outcome that applies."""
+    code = otherwise._code if isinstance(otherwise, Status) else jnp.int32(OUTCOMES.index(otherwise))
+    for outcome, applies in reversed(list(findings.items())):
+        code = jnp.where(applies, OUTCOMES.index(outcome), code)
+    return Status(code)
+
+
+def is_(status: Status, outcome: Outcome) -> Array:
+    return status._code == OUTCOMES.index(outcome)
+
+
+def any_of(findings: Findings) -> Array:
+    return jnp.any(jnp.array(list(findings.values())))
+
+
+def raise_known(findings: Findings) -> None:
+    """Raise the first fault that is known now. A traced one cannot raise, and reaches the status instead."""
+    for outcome, applies in findings.items():
+        if not isinstance(applies, jax.core.Tracer) and applies:
+            raise ValueError(outcome.value)

@@ -1,0 +1,49 @@
+"""The stopping rule that every solver shares."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmcad.arrays import divide
+
+Vector = Float[Array, "D"]
+
+
+def residual(activity: Vector, gradient: Vector, upper: Vector) -> Float[Array, ""]:
+    """The paper's measure, ‖clip(a − ∇f, 0, upper) − a‖₂."""
+    return jnp.linalg.norm(_projected(activity, gradient, upper))
+
+
+def scaled_step(activity: Vector, gradient: Vector, scale: Vector, upper: Vector) -> Vector:
+    """(clip(a − ∇f / h, 0, upper) − a) √h: each device's distance from its own optimum, in units of the likelihood."""
+    return scale * _projected(activity, divide(divide(gradient, scale), scale), upper)
+
+
+def breaches(activity: Vector, gradient: Vector, scale: Vector, upper: Vector) -> Float[Array, "measures D"]:
+    """Each device's share of each measure.
+
+    The paper's measure alone is blind to scale: where all estimates are tiny it passes far from the optimum. In float32
+    it is out of reach, since a strong device's gradient is a difference of two huge numbers, so it is left out there.
+    """
+    papers = [_projected(activity, gradient, upper)] if activity.dtype == jnp.float64 else []
+    return abs(jnp.stack([scaled_step(activity, gradient, scale, upper), *papers]))
+
+
+def distance(activity: Vector, gradient: Vector, scale: Vector, upper: Vector) -> Float[Array, ""]:
+    """What must fall under the tolerance."""
+    return jnp.linalg.norm(breaches(activity, gradient, scale, upper), axis=1).max()
+
+
+def aim(activity: Vector, scale: Vector, tol: Float[Array, ""]) -> Vector:
+    """A gradient to aim for in place of 0, well within the tolerance, at which the rule is met sooner.
+
+    An idle device near a station has a tiny estimate and a huge √h. The paper's measure counts its gradient in full if
+    that is negative, however close the optimum, but only its estimate if it is positive. So aim slightly past it.
+    """
+    budget = tol / 4
+    share = budget / jnp.sqrt(jnp.maximum(jnp.sum((activity > 0) & (activity < budget)), 1).astype(scale.dtype))
+    return jnp.where((activity > 0) & (activity < share), share * scale, 0)
+
+
+def _projected(activity: Vector, gradient: Vector, upper: Vector) -> Vector:
+    # Equal to clip(a − gradient, 0, upper) − a, but a gradient far smaller than a is not rounded away.
+    return jnp.clip(-gradient, -activity, upper - activity)
