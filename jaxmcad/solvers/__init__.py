@@ -1,0 +1,1 @@
+"""One file for each algorithm. `base.Solver` says what an algorithm provides."""

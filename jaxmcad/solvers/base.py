@@ -1,0 +1,61 @@
+"""What the outer loop asks of an algorithm."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxmcad import stopping
+from jaxmcad.likelihood import Point
+from jaxmcad.model import Model
+from jaxmcad.problem import Problem
+
+
+class Turn(NamedTuple):
+    """What the loop hands to one step."""
+
+    iteration: Int[Array, ""]
+    key: PRNGKeyArray
+    tol: Float[Array, ""]
+
+
+class Work(NamedTuple):
+    """What one step did."""
+
+    set_size: Int[Array, ""]  # Devices that it worked on.
+    checks: Int[Array, ""]  # Times that it computed a device's move.
+    updates: Int[Array, ""]  # Times that the move was not zero.
+
+    @classmethod
+    def none(cls) -> "Work":
+        return cls(jnp.array(0), jnp.array(0), jnp.array(0))
+
+
+class Solver(eqx.Module):
+    """An algorithm. A subclass writes `step`; `solve` adds stopping, status, history and derivatives."""
+
+    # Baselines solve some other problem, so they are never reported as converged.
+    maximises_likelihood: ClassVar[bool] = True
+    default_iterations: ClassVar[int] = 500
+
+    def prepare(self, problem: Problem) -> Problem:
+        """The problem that the steps work on."""
+        return problem
+
+    def start(self, model: Model) -> Float[Array, "D"]:
+        """The first estimate, unless the user gives one."""
+        return jnp.zeros_like(model.upper)
+
+    def init(self, model: Model) -> Any:
+        """The state that is carried from step to step."""
+        return None
+
+    @abc.abstractmethod
+    def step(self, model: Model, point: Point, state: Any, turn: Turn) -> tuple[Float[Array, "D"], Any, Work]:
+        """One iteration from a freshly evaluated point: the next estimate, the next state, and the work done."""
+
+    def distance(self, model: Model, point: Point) -> Float[Array, ""]:
+        """What must fall under the tolerance. Only a baseline replaces this."""
+        return stopping.distance(point.activity, point.gradient, point.scale, model.upper)

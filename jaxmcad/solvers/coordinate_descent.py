@@ -1,0 +1,44 @@
+"""Algorithm 1 of Wang, Liu, Chen and Yu (SPAWC 2021): random permuted coordinate descent."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmcad.likelihood import Point
+from jaxmcad.model import Model
+from jaxmcad.products import Split
+from jaxmcad.solvers.base import Solver, Turn, Work
+from jaxmcad.solvers.coordinate_step import best_move, probe, update
+
+
+class CoordinateDescent(Solver):
+    """The paper's algorithm 1: each iteration minimises f exactly along every device, in a fresh random order."""
+
+    def choose(self, model: Model, point: Point, turn: Turn) -> Bool[Array, "D"]:
+        """The devices that this iteration visits."""
+        return jnp.ones(point.activity.shape, bool)
+
+    def station_weights(self, model: Model) -> Float[Array, "B D"]:
+        """How much each station counts in each device's move."""
+        return jnp.broadcast_to(model.weights[:, None], model.gains.shape)
+
+    def init(self, model: Model) -> Split:
+        return model.columns_by_device()
+
+    def step(self, model: Model, point: Point, state: Split, turn: Turn) -> tuple[Float[Array, "D"], Split, Work]:
+        chosen, weights = self.choose(model, point, turn), self.station_weights(model)
+        # The chosen devices come first and the loop ends after them, so the others cost nothing.
+        order = jnp.argsort(jnp.where(chosen, jax.random.uniform(turn.key, chosen.shape, jnp.float32), 2))
+        count = jnp.sum(chosen)
+
+        def visit(position: Array, carry: tuple[Array, Split]) -> tuple[Array, Split]:
+            activity, root = carry
+            n = order[position]
+            now, upper = point.activity[n], model.upper[n]
+            seen = probe(root, model.covariance, state.map(lambda part: part[n]))
+            move = best_move(seen.x, seen.y, weights[:, n], -now, upper - now)
+            return activity.at[n].set(jnp.where(move == upper - now, upper, now + move)), update(root, seen, move)
+
+        activity, _ = lax.fori_loop(0, count, visit, (point.activity, Split.of(point.root)))
+        return activity, state, Work(count, count, jnp.sum(activity != point.activity))

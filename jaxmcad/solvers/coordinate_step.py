@@ -1,0 +1,80 @@
+"""One device's move: the exact change in f, its global minimiser, and the rank-one update that follows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmcad.arrays import divide
+from jaxmcad.products import Split, product
+
+Stations = Float[Array, "B"]
+Scalar = Float[Array, ""]
+
+_MAX_ROUNDS = 200
+
+
+class Probe(NamedTuple):
+    """One device as each station sees it. Complex arrays are split, since XLA's real loops are the fast ones."""
+
+    x: Stations
+    y: Stations
+    v: Split  # P s
+    u: Split  # vᴴ P, the conjugate of Σ⁻¹ s
+
+
+def probe(root: Split, covariance: Float[Array, "B L"], column: Split) -> Probe:
+    v = product(jnp.matvec, root, column)
+    u = product(jnp.vecmat, Split(v.real, -v.imag), root)
+    return Probe(jnp.sum(v.real**2 + v.imag**2, axis=1), jnp.sum(covariance * (u.real**2 + u.imag**2), axis=1), v, u)
+
+
+def update(root: Split, seen: Probe, move: Scalar) -> Split:
+    """P after a_n += move. This is Potter's square-root form; the same update of Σ⁻¹ itself fails in float32."""
+    t = _stretch(move, seen.x)
+    v = seen.v.map(lambda part: part * (move / (t + jnp.sqrt(t)))[:, None])
+    outer = product(lambda left, right: left[:, :, None] * right[:, None, :], v, seen.u)
+    return Split(root.real - outer.real, root.imag - outer.imag)
+
+
+def change(move: Array, x: Array, y: Array) -> Array:
+    """Each station's share of f(a + move e_n) − f(a)."""
+    t = _stretch(move, x)
+    return jnp.log(t) - move * y / t
+
+
+def best_move(x: Stations, y: Stations, weights: Stations, low: Scalar, high: Scalar) -> Scalar:
+    """The global minimiser of Σ_b w_b change_b(d) over low ≤ d ≤ high.
+
+    Station b alone would choose d_b = (y_b − x_b) / x_b², and a stationary point is the mean of the d_b with weights
+    w_b (x_b / (1 + d x_b))². There can be several, so that mean is iterated from 0 and from every d_b side by side.
+    """
+    eps = jnp.finfo(x.dtype).eps
+    unit = jnp.max(jnp.where(weights > 0, x, 0))
+    # Closer to the pole at 1 + d x = 0, the update of P would be all rounding error. The next sweep goes on from here.
+    low = jnp.maximum(low, -divide(1 - jnp.sqrt(eps), x.max()))
+    x, y, floor, ceiling = divide(x, unit), divide(y, unit), low * unit, jnp.where(unit > 0, high * unit, 0)
+
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        moves, _, rounds = carry
+        r = 1 / (1 + moves[:, None] * x)
+        slope, expected = jnp.sum(weights * (x - y * r) * r, axis=1), jnp.sum(weights * (x * r) ** 2, axis=1)
+        # With few antennas the true curvature can be over twice the expected one, and the plain mean would oscillate.
+        curvature = jnp.maximum(2 * jnp.sum(weights * (x * r) * (y * r) * r, axis=1) - expected, expected)
+        new = jnp.clip(moves - divide(slope, curvature), floor, ceiling)
+        return new, jnp.max((new - moves) ** 2 * curvature) > eps**1.5, rounds + 1
+
+    starts = jnp.clip(jnp.append(divide(divide(y, x) - 1, x), 0), floor, ceiling)
+    moves, _, _ = lax.while_loop(
+        lambda carry: carry[1] & (carry[2] < _MAX_ROUNDS), improve, (starts, jnp.array(True), jnp.array(0))
+    )
+    values = jnp.sum(weights * change(moves[:, None], x, y), axis=1)
+    # Near convergence the values differ by rounding only, and the path from 0 is the one that has settled.
+    best = moves[jnp.argmin(values.at[-1].add(-16 * eps))]
+    return jnp.where(unit == 0, 0, jnp.where(best == floor, low, jnp.where(best == ceiling, high, best / unit)))
+
+
+def _stretch(move: Array, x: Array) -> Array:
+    """1 + d x, which is positive but for rounding."""
+    return jnp.maximum(1 + move * x, jnp.finfo(x.dtype).eps)
