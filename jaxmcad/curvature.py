@@ -1,0 +1,85 @@
+"""Second derivatives of f, in the variables a √h, where they are all of order 1.
+
+A change da moves Σ_b by Δ_b, and the gradient by Σ_b w_b g_bn Re s_nᴴ Σ_b⁻¹ Δ_b (2 Σ_b⁻¹ C_b Σ_b⁻¹ − Σ_b⁻¹) s_n.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
+
+from jaxmcad import products, table
+from jaxmcad.arrays import divide
+from jaxmcad.likelihood import Point, inverse_and_weighted
+from jaxmcad.matrices import multiply, sandwich
+from jaxmcad.model import Model
+
+Vector = Float[Array, "F"]
+Linear = Callable[[Vector], Vector]
+
+
+class Metric(NamedTuple):
+    """A cheap stand-in for the Hessian: I + couplingᵀ coupling, which is diag(h) + xᵀx / L before scaling.
+
+    Two signatures overlap by 1 / L on average, and that is all it keeps of them.
+    """
+
+    scale: Vector
+    coupling: Float[Array, "B F"]
+
+    @classmethod
+    def of(cls, x: Float[Array, "B F"], scale: Vector, weights: Float[Array, "B"], length: int) -> "Metric":
+        return cls(scale, x * divide(1, scale) * jnp.sqrt(weights / length)[:, None])
+
+    @classmethod
+    def at(cls, model: Model, point: Point) -> "Metric":
+        return cls.of(point.x, point.scale, model.weights, model.length)
+
+    def among(self, chosen: Int[Array, "F"]) -> "Metric":
+        return Metric(self.scale[chosen], self.coupling[:, chosen])
+
+    def core(self, free: Bool[Array, "F"]) -> Float[Array, "B B"]:
+        """The small matrix in Woodbury's identity: on the free devices, the inverse is I − couplingᵀ core coupling."""
+        identity = jnp.eye(len(self.coupling), dtype=self.scale.dtype)
+
+        # Gauss-Jordan elimination: at this size, calling LAPACK costs more than the arithmetic.
+        def eliminate(k: Array, rows: Array) -> Array:
+            pivot_row = rows[k] / rows[k, k]
+            return jnp.where(jnp.arange(len(rows))[:, None] == k, pivot_row, rows - rows[:, k, None] * pivot_row)
+
+        augmented = jnp.hstack([identity + (self.coupling * free) @ self.coupling.T, identity])
+        return lax.fori_loop(0, len(identity), eliminate, augmented)[:, len(identity) :]
+
+
+def hessian(model: Model, point: Point, chosen: Int[Array, "F"], dtype: DTypeLike) -> Linear:
+    """The Hessian among the chosen devices, from whitened columns held in `dtype`, and as exact as that type."""
+    amplitudes = jnp.sqrt(divide(model.gains[:, chosen], point.scale[chosen])).astype(dtype)
+    signatures = model.signatures.map(lambda part: part[:, chosen].astype(dtype))
+    columns = products.transform(multiply(point.root, model.whitener), signatures)
+    columns = columns.map(lambda part: part * amplitudes[:, None])
+    excess = (2 * sandwich(point.root, model.covariance) - jnp.eye(model.length)) * model.weights[:, None, None]
+
+    def respond(columns: products.Columns, excess: Array, direction: Vector) -> Vector:
+        return products.forms(multiply(products.gram(columns, direction), excess), columns)
+
+    def apply(direction: Vector) -> Vector:
+        terms = products.each_station(lambda *station: respond(*station, direction), columns, excess)
+        return sum(terms[1:], terms[0]).astype(direction.dtype)
+
+    return apply
+
+
+def tabulated_hessian(model: Model, point: Point, chosen: Int[Array, "F"]) -> Linear:
+    """The same from a float32 table: several times faster, with a relative error of about 10⁻⁸ times the condition."""
+    rows = table.tabulate(model.signatures.map(lambda part: part[:, chosen].astype(jnp.float32)))
+    gains = divide(model.gains[:, chosen], point.scale[chosen])
+    inverse, weighted = inverse_and_weighted(model, multiply(point.root, model.whitener), point.root)
+    excess = (2 * weighted - inverse) * model.weights[:, None, None]
+
+    def apply(direction: Vector) -> Vector:
+        terms = gains * table.forms(rows, multiply(multiply(inverse, table.gram(rows, gains * direction)), excess))
+        return sum(terms[1:], terms[0])
+
+    return apply

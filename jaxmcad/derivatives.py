@@ -1,0 +1,112 @@
+"""Derivatives of a solution with respect to its problem, by the implicit function theorem.
+
+Devices on a bound stay there, and the free ones F keep ∇_F f = 0. So da_F = −(∇²_FF f)⁻¹ d(∇_F f), whichever solver
+found a and however long it took.
+"""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmcad import curvature, working_set
+from jaxmcad.arrays import divide, full_precision, only_if
+from jaxmcad.likelihood import Point, objective_near
+from jaxmcad.model import Model
+from jaxmcad.problem import Problem
+
+Vector = Float[Array, "D"]
+
+_MAX_PRODUCTS = 1000
+_PROBE_TOLERANCE = 1e-4
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(
+    stationary: bool, problem: Problem, model: Model, point: Point, converged: Bool[Array, ""]
+) -> tuple[Vector, Float[Array, ""]]:
+    """The activity and objective of `point`, as functions of `problem`."""
+    return point.activity, point.objective
+
+
+@differentiable.defjvp
+@full_precision
+def _implicit(stationary: bool, primals: tuple[Problem, Model, Point, Array], tangents: Any) -> Any:
+    if not stationary:
+        raise TypeError("solver is a baseline, whose estimate is no stationary point of f, so it has no derivative.")
+    problem, model, point, converged = primals
+    activity, value = differentiable(stationary, *primals)  # Not `point`'s own, so that second derivatives are right.
+    # Masking the input as well as the output keeps an invalid instance's NaN out of both modes.
+    change = jax.tree.map(lambda tangent: jnp.where(converged, tangent, 0), tangents[0])
+
+    target = point.activity - divide(divide(point.gradient, point.scale), point.scale)
+    free = (target > 0) & (target < model.upper) & (point.scale > 0) & converged
+    carried = jnp.where(target >= model.upper, change.upper, 0)
+    inverse_scale = jnp.where(free, divide(1, point.scale), 0)
+
+    def value_and_slope(problem: Problem, activity: Vector) -> tuple[Array, Vector]:
+        value, gradient = jax.value_and_grad(objective_near, 1)(problem, activity, model, point.root)
+        return value, gradient * inverse_scale
+
+    def exact_hessian(direction: Vector) -> Vector:
+        bend = jax.jvp(lambda a: value_and_slope(problem, a)[1], (activity,), (direction * inverse_scale,))[1]
+        return jnp.where(free, bend, direction)
+
+    # A singular Hessian can pass for a regular one on any given right-hand side, but not on a random one.
+    probe = jax.random.normal(jax.random.key(0), activity.shape, activity.dtype)
+    regular = converged & _invert_hessian(model, point, free, probe, _PROBE_TOLERANCE)[1]
+    jax.debug.callback(_warn, converged, regular)
+
+    d_value, d_slope = jax.jvp(value_and_slope, (problem, activity), (change, carried))[1]
+    tolerance = max(1e-7, 100 * float(jnp.finfo(activity.dtype).eps))
+    response = lax.custom_linear_solve(
+        exact_hessian,
+        jnp.where(regular, -d_slope, 0),
+        lambda _, rhs: jnp.where(regular, _invert_hessian(model, point, free & regular, rhs, tolerance)[0], 0),
+        symmetric=True,
+    )
+    d_activity = jnp.where(regular, carried + response * inverse_scale, 0)
+    return (activity, value), (d_activity, jnp.where(converged, d_value, 0))
+
+
+def _invert_hessian(
+    model: Model, point: Point, free: Bool[Array, "D"], rhs: Vector, tolerance: float
+) -> tuple[Vector, Bool[Array, ""]]:
+    """Solve the scaled Hessian's system on the free devices by conjugate gradients, and say whether that worked."""
+
+    def among(chosen: Array) -> tuple[Vector, Array]:
+        mask, metric = free[chosen], curvature.Metric.at(model, point).among(chosen)
+        hessian, core, b = curvature.hessian(model, point, chosen, rhs.dtype), metric.core(mask), rhs[chosen]
+        b = jnp.where(mask, b, 0)
+        unit = jnp.max(abs(b))  # Cotangents come in the user's units, whose squares may not fit in float32.
+        b = divide(b, unit)
+        x, _ = jax.scipy.sparse.linalg.cg(
+            lambda v: mask * hessian(v),
+            b,
+            tol=tolerance,
+            maxiter=_MAX_PRODUCTS,
+            M=lambda v: mask * (v - core @ (metric.coupling @ v) @ metric.coupling),
+        )
+        # On a singular system, rounding lets the iterates grow huge and then appear to fit.
+        bounded = jnp.linalg.norm(x) * jnp.sqrt(jnp.finfo(x.dtype).eps) <= jnp.linalg.norm(b)
+        fits = jnp.linalg.norm(mask * hessian(x) - b) <= 10 * tolerance * jnp.linalg.norm(b)
+        return jnp.zeros_like(rhs).at[chosen].set(x * unit), bounded & fits
+
+    size = working_set.size(free.size)
+    few = jnp.sum(free) <= size
+    result = only_if(few, lambda: among(lax.top_k(free.astype(jnp.float32), size)[1]), (rhs, jnp.array(False)))
+    return result if size == free.size else only_if(~few, lambda: among(jnp.arange(free.size)), result)
+
+
+def _warn(converged: Any, regular: Any) -> None:
+    if not converged:
+        cause = "did not converge (see its status), so its activity and objective were given"
+    elif not regular:
+        cause = "has a singular Hessian (are two signatures the same?), so its activity was given"
+    else:
+        return
+    warnings.warn(f"A differentiated solve {cause} a derivative of zero.", RuntimeWarning, stacklevel=1)

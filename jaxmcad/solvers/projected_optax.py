@@ -1,0 +1,78 @@
+"""Any Optax optimiser as a solver."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmcad import stopping
+from jaxmcad.arrays import divide, variation
+from jaxmcad.likelihood import Point, evaluate
+from jaxmcad.model import Model
+from jaxmcad.solvers.base import Solver, Turn, Work
+
+Vector = Float[Array, "D"]
+
+_PATIENCE = 40
+
+
+class State(NamedTuple):
+    optimizer: Any
+    damping: Float[Array, ""]
+    best: Float[Array, "2"]  # The lowest objective and the lowest scaled distance.
+    stalled: Int[Array, ""]
+
+
+class ProjectedOptax(Solver):
+    """One step of an Optax optimiser in each iteration, clipped to the box.
+
+    The optimiser sees the variables a √h, in which all devices have the same curvature whatever their gains. Its steps
+    are halved whenever 40 in a row bring no progress, so a constant learning rate converges too.
+
+    Args:
+        optimizer: For example `optax.adam(0.05)`.
+    """
+
+    optimizer: Any = eqx.field(static=True)
+    default_iterations: ClassVar[int] = 10_000
+
+    def __check_init__(self) -> None:
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError(f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {self.optimizer!r}.")
+
+    def start(self, model: Model) -> Vector:
+        return model.safe_start()
+
+    def init(self, model: Model) -> State:
+        one = jnp.ones((), model.upper.dtype)
+        return State(
+            self.optimizer.init(jnp.zeros_like(model.upper)), one, jnp.full(2, jnp.inf, one.dtype), jnp.array(0)
+        )
+
+    def step(self, model: Model, point: Point, state: State, turn: Turn) -> tuple[Vector, State, Work]:
+        a, scale = point.activity, point.scale
+
+        def value(scaled: Vector) -> Float[Array, ""]:
+            """For optimisers that search along a line."""
+            trial = jnp.clip(divide(scaled, scale), 0, model.upper)
+            there = evaluate(model, lax.stop_gradient(trial), turn.tol)
+            return there.objective + there.gradient @ variation(trial)
+
+        gradient = divide(point.gradient - stopping.aim(a, scale, turn.tol), scale)
+        update, optimizer = self._update(gradient, state.optimizer, a * scale, point.objective, value)
+        proposal = jnp.clip(a + state.damping * divide(update, scale), 0, model.upper)
+
+        now = jnp.array([point.objective, jnp.linalg.norm(stopping.scaled_step(a, point.gradient, scale, model.upper))])
+        stalled = jnp.where(jnp.any(now < state.best), 0, state.stalled + 1)
+        damping = jnp.where(stalled == _PATIENCE, state.damping / 2, state.damping)
+        best = jnp.where(stalled == _PATIENCE, now, jnp.minimum(state.best, now))
+        state = State(optimizer, damping, best, stalled % _PATIENCE)
+        return proposal, state, Work(jnp.array(a.size), jnp.array(a.size), jnp.sum(proposal != a))
+
+    def _update(self, gradient: Vector, state: Any, scaled: Vector, value: Array, value_fn: Any) -> tuple[Vector, Any]:
+        import optax
+
+        optimizer = optax.with_extra_args_support(self.optimizer)
+        return optimizer.update(gradient, state, scaled, value=value, grad=gradient, value_fn=value_fn)
