@@ -1,0 +1,1 @@
+"""Random networks, signatures, activity and channels."""

@@ -1,0 +1,42 @@
+"""A cell-free network: many small stations and no cells."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxmcad.arrays import require_count
+from jaxmcad.scenarios import geometry
+from jaxmcad.scenarios.network import Network, Sizes, option
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CellFree(Network):
+    """Stations and devices uniform on a square that wraps around. Links shorter than `min_distance` count as that."""
+
+    devices: int = option(400, "D, all devices.")
+    active: int = option(40, "Exactly this many are active.")
+    signature_length: int = option(20, "L, the symbols in a signature.")
+    antennas: int | tuple[int, ...] = option(4, "M, for all stations or for each.")
+    stations: int = option(20, "B, the stations.")
+    side: float = option(1000.0, "Of the square, in metres.")
+
+    _static: ClassVar = ("devices", "active", "signature_length", "stations")
+
+    def __post_init__(self) -> None:
+        require_count("stations", self.stations)
+        self._require_active("active", "devices")
+        self._require("side", "finite and above 0", lambda value: value > 0)
+        super().__post_init__()
+
+    @property
+    def _sizes(self) -> Sizes:
+        return Sizes(self.stations, 1, self.devices, self.active, self.signature_length, self.antennas)
+
+    def _place(self, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        station_key, device_key = jax.random.split(key)
+        stations, devices = geometry.in_square(station_key, self.stations), geometry.in_square(device_key, self.devices)
+        metres = self.side * geometry.wrapped_distances(stations, devices, geometry.square_images())
+        return self.side * stations, self.side * devices, jnp.maximum(metres, self.min_distance)

@@ -1,0 +1,49 @@
+"""The paper's network: hexagonal cells, wrapped around."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxmcad.arrays import namespace, require_count
+from jaxmcad.scenarios import geometry
+from jaxmcad.scenarios.network import Network, Sizes, option
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scenario(Network):
+    """Hexagonal cells with devices uniform in each; device n of cell b is column b N + n. Defaults are the paper's."""
+
+    devices_per_cell: int = option(200, "N, the devices in each cell.")
+    active_per_cell: int = option(20, "K: exactly this many in each cell are active.")
+    signature_length: int = option(20, "L, the symbols in a signature.")
+    antennas: int | tuple[int, ...] = option(512, "M, for all stations or for each.")
+    cells: int = option(7, "1, 7 or 19.")
+    radius: float = option(250.0, "From a cell's centre to its corners, in metres.")
+
+    _static: ClassVar = ("devices_per_cell", "active_per_cell", "signature_length", "cells")
+
+    def __post_init__(self) -> None:
+        require_count("cells", self.cells)
+        if self.cells not in geometry.RINGS:
+            raise ValueError(f"cells must be 1, 7 or 19, not {self.cells}.")
+        self._require_active("active_per_cell", "devices_per_cell")
+        self._require("radius", "finite and above 0", lambda value: value > 0)
+        super().__post_init__()
+        if namespace(self.radius, self.min_distance) is not jnp and self.min_distance > 0.75**0.5 * self.radius:
+            raise ValueError(f"min_distance ({self.min_distance}) must fit inside a cell of radius {self.radius}.")
+
+    @property
+    def _sizes(self) -> Sizes:
+        cells = self.cells
+        return Sizes(cells, cells, self.devices_per_cell, self.active_per_cell, self.signature_length, self.antennas)
+
+    def _place(self, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        stations = jnp.asarray(geometry.hexagonal_stations(self.cells))
+        offsets = geometry.in_hexagon(key, self._sizes.devices, self.min_distance / self.radius)
+        devices = jnp.repeat(stations, self.devices_per_cell) + offsets
+        distances = geometry.wrapped_distances(stations, devices, geometry.hexagonal_images(self.cells))
+        # To its own station, a device's offset is exact where the difference of two positions is rounded.
+        own = jnp.arange(self.cells)[:, None] == jnp.arange(devices.size) // self.devices_per_cell
+        return self.radius * stations, self.radius * devices, self.radius * jnp.where(own, abs(offsets), distances)

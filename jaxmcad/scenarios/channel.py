@@ -1,0 +1,102 @@
+"""Random signatures and received signals.
+
+Random numbers are drawn in float32 and then widened, so that a key gives the same instance in either precision.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+
+from jaxmcad.arrays import as_key, as_numbers, full_precision, namespace, require_count, require_shape
+from jaxmcad.matrices import adjoint, diagonal, invert_lower
+from jaxmcad.problem import checked_shapes, model_faults
+from jaxmcad.status import raise_known
+
+SIGNATURE_KINDS = ("gaussian", "qpsk", "sphere")
+
+
+def sample_received(
+    key: PRNGKeyArray,
+    signatures: Complex[ArrayLike, "L D"],
+    gains: Float[ArrayLike, "B D"],
+    activity: Float[ArrayLike, "D"],
+    antennas: int,
+    noise_power: Float[ArrayLike, "*B"] = 1.0,
+) -> Complex[Array, "B L M"]:
+    """Draw Y_b = S diag(a ∘ g_b)^½ H_b + W_b, with Rayleigh fading H_b and noise W_b.
+
+    Y_b is drawn as the Cholesky factor of Σ_b times standard normals, which has the same law and costs far less. For a
+    fixed key it is differentiable in signatures, gains, activity and noise power, zeros included.
+    """
+    given = checked_shapes(signatures, gains, noise_power, None, 1.0)
+    raise_known(model_faults(**given))
+    require_count("antennas", antennas)
+    on = as_numbers("activity", activity, real=True)
+    require_shape("activity", on, given["gains"].shape[1:], meaning="one value for each device")
+    if namespace(on) is not jnp and not ((on >= 0) & (on < jnp.inf)).all():
+        raise ValueError("activity must be finite and not negative.")
+    powers = jnp.asarray(given["gains"], float) * on.astype(jnp.result_type(float))
+    noise = jnp.broadcast_to(jnp.asarray(given["noise_power"], float), len(powers))
+    root = covariance_root(jnp.asarray(given["signatures"], complex), powers, noise)
+    normals = complex_normal(as_key("key", key), (*root.shape[:2], antennas))
+    return jnp.matmul(root, normals, precision="highest")
+
+
+def sample_signatures(key: PRNGKeyArray, kind: str, shape: tuple[int, int]) -> Complex[Array, "L D"]:
+    """Every kind has a mean power of 1 in each symbol."""
+    normals = complex_normal(key, shape)
+    if kind == "qpsk":
+        return (jnp.where(normals.real < 0, -1, 1) + 1j * jnp.where(normals.imag < 0, -1, 1)) * 0.5**0.5
+    if kind == "sphere":
+        return normals / jnp.sqrt(jnp.mean(abs(normals) ** 2, axis=0))
+    return normals
+
+
+def wishart_root(key: PRNGKeyArray, length: int, antennas: Array) -> Complex[Array, "B L L"]:
+    """T_b such that T_b T_bᴴ has the law of Z Zᴴ / M_b, for Z standard normal of shape (L, M_b).
+
+    This is Bartlett's decomposition, whose cost does not depend on M.
+    """
+    below_key, diagonal_key = jax.random.split(key)
+    freedom = antennas[:, None] - jnp.arange(length)
+    squares = jax.random.gamma(diagonal_key, jnp.maximum(freedom, 1).astype(jnp.float32), dtype=jnp.float32)
+    below = jnp.tril(complex_normal(below_key, (len(antennas), length, length)), -1)
+    root = below + jnp.sqrt(squares)[:, None] * jnp.eye(length)
+    return root * ((freedom > 0) / jnp.sqrt(antennas[:, None].astype(float)))[:, None]
+
+
+def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    return jax.random.normal(key, shape, jnp.complex64).astype(complex)
+
+
+@jax.custom_jvp
+@full_precision
+def covariance_root(
+    signatures: Complex[Array, "L D"], powers: Float[Array, "B D"], noise: Float[Array, "B"]
+) -> Complex[Array, "B L L"]:
+    """The Cholesky factor of Σ_b, by QR: forming Σ_b would round the weak devices away."""
+
+    def station(pair: tuple[Array, Array]) -> Array:
+        stacked = jnp.hstack([signatures * jnp.sqrt(pair[0]), jnp.sqrt(pair[1]) * jnp.eye(len(signatures))])
+        lower = jnp.linalg.qr(stacked.T, mode="r").T
+        return lower * jnp.sign(diagonal(lower)).conj()
+
+    return lax.map(station, (powers, noise))
+
+
+@covariance_root.defjvp
+@full_precision
+def _covariance_root_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> Any:
+    """dR = R Φ(R⁻¹ dΣ R⁻ᴴ), where Φ keeps the lower triangle and halves the diagonal. No square root of a power."""
+    root = covariance_root(*primals)
+    inverse = invert_lower(root)
+
+    def whitened(signatures: Array, powers: Array, noise: Array) -> Array:
+        columns = inverse @ signatures
+        return (columns * powers[:, None]) @ adjoint(columns) + noise[:, None, None] * inverse @ adjoint(inverse)
+
+    change = jax.jvp(whitened, primals, tangents)[1]
+    return root, root @ (jnp.tril(change) * (1 - jnp.eye(root.shape[-1]) / 2))

@@ -1,0 +1,61 @@
+"""Where stations and devices stand. Positions are complex numbers, x + i y."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+
+_SIXTHS = np.exp(1j * np.pi / 3 * np.arange(6))
+_PITCH = np.sqrt(3)  # Between neighbouring stations, in radii.
+RINGS = {1: 0, 7: 1, 19: 2}
+
+
+def hexagonal_stations(cells: int) -> Complex[np.ndarray, "B"]:
+    """The cells' centres in radii, ring by ring."""
+    rings = [
+        ring * corner + step * corner * _SIXTHS[2]
+        for ring in range(1, RINGS[cells] + 1)
+        for corner in _SIXTHS
+        for step in range(ring)
+    ]
+    return _PITCH * np.array([0j, *rings])
+
+
+def hexagonal_images(cells: int) -> Complex[np.ndarray, "images"]:
+    """The shifts, in radii, at which copies of the cluster tile the plane around it."""
+    rings = RINGS[cells]
+    return np.r_[0j, _PITCH * (rings + 1 + rings * _SIXTHS[1]) * _SIXTHS] if rings else np.zeros(1, complex)
+
+
+def square_images() -> Complex[np.ndarray, "9"]:
+    return (np.arange(-1, 2) + 1j * np.arange(-1, 2)[:, None]).ravel()
+
+
+def in_hexagon(key: PRNGKeyArray, count: int, nearest: ArrayLike) -> Complex[Array, "count"]:
+    """Uniform points in the hexagon of radius 1, none nearer to its centre than `nearest`."""
+    corners = jnp.asarray(_SIXTHS[::2] * np.exp(1j * np.pi / 6), jnp.complex64)
+
+    def redraw(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        attempt, points, pending = carry
+        # A hexagon is three rhombi, each spanned by two alternate corners.
+        pick, along, across = jax.random.uniform(jax.random.fold_in(key, attempt), (3, count), jnp.float32)
+        rhombus = (3 * pick).astype(jnp.int32)
+        points = jnp.where(pending, along * corners[rhombus % 3] + across * corners[(rhombus + 1) % 3], points)
+        return attempt + 1, points, abs(points) <= lax.stop_gradient(nearest)
+
+    # The cap only matters for an impossible `nearest` under tracing, which cannot be refused; NaN reports it.
+    first = (jnp.array(0), jnp.zeros(count, jnp.complex64), jnp.ones(count, bool))
+    _, points, pending = lax.while_loop(lambda carry: carry[2].any() & (carry[0] < 1000), redraw, first)
+    return jnp.where(pending, jnp.nan, points).astype(complex)
+
+
+def in_square(key: PRNGKeyArray, count: int) -> Complex[Array, "count"]:
+    x, y = jax.random.uniform(key, (2, count), jnp.float32, -0.5, 0.5)
+    return lax.complex(x, y).astype(complex)
+
+
+def wrapped_distances(stations: Array, devices: Array, images: ArrayLike) -> Float[Array, "B D"]:
+    """The shortest distance from each device to any image of each station."""
+    offsets = devices - (stations[:, None] + jnp.asarray(images)[:, None, None])
+    return jnp.sqrt(jnp.min(offsets.real**2 + offsets.imag**2, axis=0))
