@@ -1,0 +1,39 @@
+"""Coordinate descent with clustering, after Ganesan, Björnson and Larsson (IEEE Trans. Commun., 2021)."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmcad import stopping
+from jaxmcad.arrays import require_count
+from jaxmcad.likelihood import Point, scale_of
+from jaxmcad.model import Model
+from jaxmcad.solvers.coordinate_descent import CoordinateDescent
+
+
+class ClusteredDescent(CoordinateDescent):
+    """A baseline: each device's move heeds only its strongest stations, though the update reaches them all.
+
+    It stops where no device wants to move, which need not be a stationary point of f.
+
+    Args:
+        cluster_size: How many stations each device heeds.
+    """
+
+    cluster_size: int = eqx.field(static=True, default=3)
+    maximises_likelihood: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        require_count("cluster_size", self.cluster_size)
+
+    def station_weights(self, model: Model) -> Float[Array, "B D"]:
+        return model.weights[:, None] * self._cluster(model)
+
+    def distance(self, model: Model, point: Point) -> Float[Array, ""]:
+        gradient = jnp.sum(self.station_weights(model) * (point.x - point.y), axis=0)
+        return stopping.distance(point.activity, gradient, scale_of(model, point.x * self._cluster(model)), model.upper)
+
+    def _cluster(self, model: Model) -> Array:
+        return jnp.argsort(jnp.argsort(-model.gains, axis=0), axis=0) < self.cluster_size
