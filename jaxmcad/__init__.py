@@ -1,0 +1,61 @@
+"""Device activity detection for massive random access, by maximum likelihood on sample covariances.
+
+The names in `__all__` are the public interface. The modules behind them are private.
+"""
+
+from jaxmcad.files.problem_file import load, save
+from jaxmcad.files.study_file import load_study, save_study
+from jaxmcad.fit import Fit, check_fit
+from jaxmcad.gibbs import Posterior, posterior
+from jaxmcad.likelihood import kkt_residual, objective
+from jaxmcad.plots import plot_errors, plot_history, plot_network
+from jaxmcad.problem import Problem
+from jaxmcad.scenarios.cell_free import CellFree
+from jaxmcad.scenarios.cellular import Scenario
+from jaxmcad.scenarios.channel import sample_received
+from jaxmcad.simulation import monte_carlo
+from jaxmcad.solution import Solution, solve
+from jaxmcad.solvers.active_set import ActiveSet
+from jaxmcad.solvers.clustered_descent import ClusteredDescent
+from jaxmcad.solvers.coordinate_descent import CoordinateDescent
+from jaxmcad.solvers.fisher_scoring import FisherScoring
+from jaxmcad.solvers.least_squares import LeastSquares
+from jaxmcad.solvers.non_cooperative import NonCooperative
+from jaxmcad.solvers.projected_optax import ProjectedOptax
+from jaxmcad.studies.curves import ErrorCurve, Study
+from jaxmcad.studies.detectors import Gibbs
+from jaxmcad.version import __version__
+
+__all__ = [
+    "ActiveSet",
+    "CellFree",
+    "ClusteredDescent",
+    "CoordinateDescent",
+    "ErrorCurve",
+    "FisherScoring",
+    "Fit",
+    "Gibbs",
+    "LeastSquares",
+    "NonCooperative",
+    "Posterior",
+    "Problem",
+    "ProjectedOptax",
+    "Scenario",
+    "Solution",
+    "Study",
+    "__version__",
+    "check_fit",
+    "kkt_residual",
+    "load",
+    "load_study",
+    "monte_carlo",
+    "objective",
+    "plot_errors",
+    "plot_history",
+    "plot_network",
+    "posterior",
+    "sample_received",
+    "save",
+    "save_study",
+    "solve",
+]

@@ -1,0 +1,5 @@
+import sys
+
+from jaxmcad.cli import main
+
+sys.exit(main())

@@ -1,0 +1,58 @@
+"""The `jaxmcad` command. Exit status: 0 when done, 1 when a solve did not converge, 2 on bad input, 130 on Ctrl-C."""
+
+import argparse
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+
+from jaxmcad.cli import detect, sample, simulate
+from jaxmcad.cli.common import one_line
+from jaxmcad.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would stop working when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # So that -1e2 is a value, not a flag.
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _Parser(prog="jaxmcad", description="Device activity detection for massive random access.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, module in (("simulate", simulate), ("detect", detect), ("sample", sample)):
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_flags(command)
+        command.set_defaults(run=module.run)
+    try:
+        flags = parser.parse_args(arguments)
+        _configure_jax()
+        return flags.run(flags)
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"jaxmcad: error: {one_line(str(error) or 'out of memory')}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxmcad: interrupted", file=sys.stderr)
+        return 130
+
+
+def _configure_jax() -> None:
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmcad"
+        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return  # The cache only saves time.
+    jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

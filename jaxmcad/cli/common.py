@@ -1,0 +1,76 @@
+"""Flags and output that the commands share."""
+
+import argparse
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxmcad.files.names import flag
+from jaxmcad.files.writing import require_writable, suffix_of, write_atomically
+from jaxmcad.scenarios.cell_free import CellFree
+from jaxmcad.scenarios.cellular import Scenario
+from jaxmcad.scenarios.network import Network
+
+_NETWORKS: dict[str, type[Network]] = {"cellular": Scenario, "cell-free": CellFree}
+_FIELDS = {field.name: field for kind in (CellFree, Scenario) for field in dataclasses.fields(kind)}
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def add_scenario_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    parser.add_argument("--network", choices=_NETWORKS, default="cellular", help="(default: cellular, the paper's)")
+    groups = {}
+    for name, field in _FIELDS.items():
+        defaults = {kind: getattr(network, name) for kind, network in _NETWORKS.items() if hasattr(network, name)}
+        title = f"{' and '.join(defaults)} networks"
+        if title not in groups:
+            groups[title] = parser.add_argument_group(title)
+        shown = " or ".join(dict.fromkeys(map(str, defaults.values())))
+        several: dict[str, Any] = {"nargs": "+"} if name == "antennas" else {}
+        text = f"{field.metadata['help']} (default: {shown})"
+        groups[title].add_argument(flag(name), type=value_type(name), metavar="X", help=text, **several)
+
+
+def value_type(name: str) -> Callable[[str], Any]:
+    if name not in _FIELDS:
+        raise ValueError(f"{name!r} is not a scenario parameter; choose from {', '.join(_FIELDS)}.")
+    default = _FIELDS[name].default
+    return float if default is None else type(default)
+
+
+def scenario_from(flags: argparse.Namespace, **first_of_sweep: Any) -> Network:
+    network = _NETWORKS[flags.network]
+    given = {name: value for name in _FIELDS if (value := getattr(flags, name)) is not None}
+    if len(given.get("antennas", ())) == 1:
+        (given["antennas"],) = given["antennas"]
+    for name in given | first_of_sweep:
+        if not hasattr(network, name):
+            raise ValueError(f"{flag(name)} does not apply to --network {flags.network}.")
+    return network(**given | first_of_sweep)
+
+
+def add_solver_limits(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--tol", type=float, default=1e-3, help="the stopping tolerance (default: 0.001)")
+    parser.add_argument("--max-iterations", type=int, metavar="N", help="(default: 500; 10000 for adam)")
+
+
+def add_plot_flag(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("--plot", metavar="FILE", help=f"draw {what} into a .png, .pdf or .svg file")
+
+
+def check_plot(flags: argparse.Namespace) -> None:
+    if flags.plot is not None:
+        require_writable(flags.plot, _PICTURES)
+
+
+def write_plot(path: str, draw: Callable[[Any], Any]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(layout="constrained")
+    draw(figure.subplots())
+    write_atomically(path, lambda file: figure.savefig(file, format=suffix_of(path, _PICTURES)[1:], dpi=150))
+
+
+def one_line(text: str) -> str:
+    """Names from a file may hold line breaks or terminal codes."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,0 +1,1 @@
+"""Reading and writing files. Nothing here is ever unpickled, and every write is atomic."""

@@ -1,0 +1,109 @@
+"""Which variable plays which role."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmcad.files.variables import Cells, Unreadable, Value
+
+# In lower case and without underscores. A bare `sigma` is left out: it is as often an amplitude as a power.
+USUAL_NAMES = {
+    "signatures": "s a phi pilots pilot pilotmatrix signature sequences codebook",
+    "gains": "beta betas g gain lsf lsfc pathgain largescalefading",
+    "received": "y rx yrx receivedsignal",
+    "covariance": "c cov r sigmahat samplecov samplecovariance",
+    "noise_power": "sigmasqr sigma2 sigmasq sigmasquared noisevar noisevariance n0 noise",
+    "antennas": "numantennas nantennas",
+    "upper": "",
+    "truth": "a atrue xtrue active activity trueactivity support",
+}
+
+
+class Variable(NamedTuple):
+    name: str
+    array: np.ndarray  # A cell array's own axes come first.
+    axes: str | None = None  # As the user gave them.
+    cell_axes: int = 0
+    ragged: tuple[int, np.ndarray] | None = None  # The axis along which a cell array's entries differ, and their sizes.
+
+
+def flag(role: str) -> str:
+    return "--" + role.replace("_", "-")
+
+
+def find(role: str, variables: Mapping[str, Value], choice: str | float | None, also: str = "") -> Variable | None:
+    """The variable for `role`. `choice` is the user's: a number, `NAME`, or `NAME:AXES`."""
+    if choice is not None:
+        return _chosen(role, variables, choice)
+    for spellings in ([_spelling(role)], f"{USUAL_NAMES[role]} {also}".split()):
+        names = [name for name in variables if _spelling(name) in spellings]
+        if spellings != [_spelling(role)]:
+            names = [name for name in names if _plausible(role, name, variables[name])]
+        if len(names) > 1:
+            raise ValueError(f"{' and '.join(names)} could each be the {role}: choose with {flag(role)} NAME.")
+        if names:
+            return _variable(names[0], variables[names[0]])
+    return None
+
+
+def _spelling(name: str) -> str:
+    return name.rpartition(".")[2].lower().replace("_", "")
+
+
+def _chosen(role: str, variables: Mapping[str, Value], choice: str | float) -> Variable:
+    if not isinstance(choice, str):
+        return Variable("the value given", np.asarray(choice))
+    if re.fullmatch(r"[-+]?(inf|(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)", choice.strip(), re.IGNORECASE):
+        return Variable("the value given", np.asarray(float(choice)))
+    wanted, _, axes = (part.strip() for part in choice.partition(":"))
+    names = [wanted] if wanted in variables else [n for n in variables if wanted.lower() in _ways_to_say(n)]
+    if len(names) != 1:
+        raise ValueError(f"{flag(role)} names {wanted!r}, which is not one variable of {', '.join(variables)}.")
+    return _variable(names[0], variables[names[0]])._replace(axes=re.sub("[ ,X×]", "", axes.upper()) or None)
+
+
+def _ways_to_say(name: str) -> tuple[str, str]:
+    return name.lower(), name.rpartition(".")[2].lower()
+
+
+def _plausible(role: str, name: str, value: Value) -> bool:
+    """Short names are shared: `a` and `A`, a radius `R`, a loop's `s`, a matrix of `noise`."""
+    if isinstance(value, Unreadable):
+        return "pickled" in value.reason and role != "truth"
+    arrays = value.entries if isinstance(value, Cells) else [value]
+    if any(array.dtype.kind not in "biufc" or array.size == 0 for array in arrays):
+        return False
+    binary = (
+        all(np.isin(array, (0, 1)).all() for array in arrays) if role == "truth" or _spelling(name) == "a" else False
+    )
+    size, real = sum(array.size for array in arrays), not np.iscomplexobj(arrays[0])
+    if role == "truth":
+        return binary and size > 1
+    if role in ("noise_power", "antennas"):
+        return real and arrays[0].squeeze().ndim <= 1
+    return size > 1 and not binary
+
+
+def _variable(name: str, value: Value) -> Variable:
+    if isinstance(value, Unreadable):
+        raise ValueError(f"{name} {value.reason}.")
+    variable = _stacked(name, value) if isinstance(value, Cells) else Variable(name, value)
+    if variable.array.dtype.kind not in "biufc" or variable.array.size == 0:
+        raise ValueError(f"{name} must be an array of numbers, and not empty.")
+    return variable
+
+
+def _stacked(name: str, cells: Cells) -> Variable:
+    """One array, padded with zeros where the entries differ in size."""
+    outer = tuple(size for size in cells.shape if size > 1)
+    if len({entry.ndim for entry in cells.entries}) > 1:
+        raise ValueError(f"The entries of {name} differ in their number of axes.")
+    shapes = np.array([entry.shape for entry in cells.entries])
+    largest, uneven = shapes.max(0), np.flatnonzero(np.ptp(shapes, axis=0))
+    if len(uneven) > 1 or (len(uneven) and len(outer) > 1):
+        raise ValueError(f"The entries of {name} may differ only in their number of antennas.")
+    padded = [np.pad(entry, [(0, short) for short in largest - entry.shape]) for entry in cells.entries]
+    ragged = (1 + int(uneven[0]), shapes[:, uneven[0]]) if len(uneven) else None
+    return Variable(name, np.stack(padded).reshape(*outer, *largest), None, len(outer), ragged)

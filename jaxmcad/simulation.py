@@ -1,0 +1,113 @@
+"""`monte_carlo`: run a study's plan, showing progress and saving as it goes."""
+
+import math
+import os
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+
+from jaxmcad.arrays import require_count, require_seed
+from jaxmcad.files import study_file
+from jaxmcad.scenarios.network import Network
+from jaxmcad.solution import DEFAULT_SOLVER
+from jaxmcad.studies.curves import Study, label
+from jaxmcad.studies.detectors import Detectors, require_limits
+from jaxmcad.studies.plan import extend, make_plan
+from jaxmcad.studies.workers import DaskWorkers, LocalWorkers
+
+_SECONDS_BETWEEN_SAVES = 0.5
+
+
+def monte_carlo(
+    scenario: Network,
+    solver: Detectors = DEFAULT_SOLVER,
+    *,
+    trials: int,
+    seed: int = 0,
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    network_seed: int | None = None,
+    target_errors: int | None = None,
+    tol: float = 1e-3,
+    max_iterations: int | None = None,
+    output: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    batch_size: int | None = None,
+    memory_limit: float = 1e9,
+    devices: Sequence[Any] | None = None,
+    client: Any = None,
+) -> Study:
+    """Error curves with confidence intervals. Trial i is `scenario.sample(jax.random.fold_in(jax.random.key(seed), i))`.
+
+    Args:
+        scenario: A `Scenario` or a `CellFree`.
+        solver: A solver, `Gibbs()`, or a command-line name; or a list or dict of them, compared on the same instances.
+        trials: How many for each point of the sweep.
+        seed: With the trial's number, decides its instance.
+        sweep: Scenario parameters and their values, such as `{"antennas": [32, 64]}`. Several make a grid.
+        network_seed: Holds positions, shadowing and signatures at those of `jax.random.key(network_seed)`.
+        target_errors: Ends a point early, once every detector has made this many errors at threshold 0.5.
+        tol: As in `solve`.
+        max_iterations: As in `solve`.
+        output: A `.npz` file that is kept up to date. If it exists, the study in it is resumed or extended.
+        progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
+        batch_size: Trials in each compiled call. It does not change the counts.
+        memory_limit: The bytes that a worker's batch may take, which sets the default `batch_size`.
+        devices: The JAX devices to use; by default all local ones.
+        client: A `dask.distributed.Client`, whose workers then run the trials.
+
+    Raises:
+        KeyboardInterrupt: After Ctrl-C, with the results so far in its `study` attribute and in `output`.
+    """
+    from tqdm.auto import tqdm
+
+    for name, count in (("trials", trials), ("target_errors", target_errors), ("batch_size", batch_size)):
+        if count is not None or name == "trials":
+            require_count(name, count)
+    require_seed("seed", seed)
+    if network_seed is not None:
+        require_seed("network_seed", network_seed)
+    require_limits(tol, max_iterations)
+    if not 0 < memory_limit < math.inf:
+        raise ValueError(f"memory_limit must be a number of bytes above 0, not {memory_limit}.")
+    workers = (
+        LocalWorkers(jax.local_devices() if devices is None else devices) if client is None else DaskWorkers(client)
+    )
+    jobs, study = make_plan(
+        scenario,
+        solver,
+        sweep or {},
+        workers,
+        batch_size,
+        memory_limit,
+        seed=seed,
+        network_seed=network_seed,
+        tol=tol,
+        max_iterations=max_iterations,
+        x64=bool(jax.config.jax_enable_x64),  # type: ignore[attr-defined]
+    )
+    if output is not None:
+        study = study_file.resume(output, study)
+
+    def done(study: Study) -> int:
+        return sum(min(curve.trials, trials) for curve in study.curves) // len(jobs[0].detectors)
+
+    saved, saved_at = study, -math.inf
+    hidden = None if progress is None else not progress
+    try:
+        with tqdm(total=trials * len(jobs), initial=done(study), unit="trial", disable=hidden) as bar:
+            for study, (curve, *_) in extend(saved, jobs, workers, trials, target_errors):
+                if not bar.disable:
+                    bar.set_postfix_str(f"{label(curve)}: equal error rate {curve.equal_error_rate}", refresh=False)
+                    bar.update(done(study) - bar.n)
+                if output is not None and time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
+                    study_file.save_study(output, study)
+                    saved, saved_at = study, time.monotonic()
+    except KeyboardInterrupt as interrupt:
+        interrupt.study = study  # type: ignore[attr-defined]
+        raise
+    finally:
+        if output is not None and study is not saved:
+            study_file.save_study(output, study)
+    return study

@@ -1,0 +1,1 @@
+"""Monte-Carlo runs and their statistics."""

@@ -1,0 +1,47 @@
+"""95% confidence intervals for an error rate, with the trial as the independent unit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxmcad.studies.tally import Tally
+
+_TAIL = 0.025
+
+
+class Rate(NamedTuple):
+    """An error rate with its 95% confidence interval: three numbers, or three arrays over the thresholds."""
+
+    estimate: Any
+    low: Any
+    high: Any
+
+    def __str__(self) -> str:
+        if np.ndim(self.estimate):
+            return repr(self)
+        if np.isnan(self.estimate):
+            return "no such device"
+        return f"{self.estimate:.2e} [{self.low:.1e}, {self.high:.1e}]" if self.estimate else f"< {self.high:.1e}"
+
+
+def rates(tally: Tally) -> Rate:
+    """Clopper-Pearson intervals at an effective sample size, after Korn and Graubard (Survey Methodology, 1998).
+
+    Errors come in bursts, so the variance is taken between trials, and the number of devices is scaled down to the
+    binomial sample that would have that variance. With no error seen, nothing is known of the bursts: the bound is
+    then the one for the chance that a trial has any error.
+    """
+    trials, errors, devices = int(tally.trials), tally.errors.astype(float), tally.devices.astype(float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rate = errors / devices
+        scatter = tally.errors_squared - 2 * rate * tally.errors_by_devices + rate**2 * tally.devices_squared
+        variance = np.maximum(scatter, 0) * trials / np.float64(trials - 1) / devices**2
+        # Only the trials with errors tell of the bursts, so they set the degrees of freedom.
+        freedom = np.minimum(tally.trials_with_errors + 1, trials - 1)
+        caution = (special.ndtri(_TAIL) / special.stdtrit(np.maximum(freedom, 1), _TAIL)) ** 2
+        size = np.minimum(rate * (1 - rate) / variance, devices) * caution
+        size = np.where((rate > 0) & (rate < 1) & (trials > 1), np.maximum(size, trials), trials)
+        low = np.where(rate > 0, special.betaincinv(size * rate, size * (1 - rate) + 1, _TAIL), 0)
+        high = np.where(rate < 1, special.betaincinv(size * rate + 1, size * (1 - rate), 1 - _TAIL), 1)
+    return Rate(rate, low, high)
