@@ -1,0 +1,32 @@
+"""What the experiments share: float64, their flags, and where pictures go."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import jax
+from matplotlib.figure import Figure
+
+jax.config.update("jax_enable_x64", True)
+
+
+def flags(description: str | None, **counts: int) -> argparse.Namespace:
+    """`counts` become integer flags with these defaults."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a tiny run, to check that the script works")
+    parser.add_argument("--folder", type=Path, default=Path("results"), help="for pictures (default: results)")
+    for name, default in counts.items():
+        parser.add_argument(f"--{name}", type=int, default=default, help=f"(default: {default})")
+    parsed = parser.parse_args()
+    parsed.folder.mkdir(parents=True, exist_ok=True)
+    return parsed
+
+
+def panels(count: int = 1) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(1 + 4.6 * count, 4.2), layout="constrained")
+    return figure, figure.subplots(1, count)
+
+
+def save(figure: Figure, path: Path) -> None:
+    figure.savefig(path, dpi=110)
+    print(f"Wrote {path}")

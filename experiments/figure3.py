@@ -1,0 +1,24 @@
+"""The paper's figure 3: (a) updates and unnecessary checks, and (b) the active set's size, by iteration."""
+
+import common
+import jax
+
+import jaxmcad as mcad
+
+flags = common.flags(__doc__, seed=0)
+problem, _ = (mcad.Scenario(20, 2, 8) if flags.quick else mcad.Scenario()).sample(jax.random.key(flags.seed))
+
+figure, (work, size, residual) = common.panels(3)
+for index, solver in enumerate((mcad.CoordinateDescent(), mcad.ActiveSet(), mcad.FisherScoring())):
+    name, solution = type(solver).__name__, mcad.solve(problem, solver, history=True)
+    checks, updates = (solution.history[field][: solution.iterations] for field in ("checks", "updates"))
+    print(f"{name}: {solution.iterations} iterations, {updates.sum()} updates, {(checks - updates).sum()} unnecessary")
+    work.plot(updates, f"C{index}.-", label=f"{name}: updates")
+    work.plot(checks - updates, f"C{index}x--", label=f"{name}: unnecessary checks")
+    mcad.plot_history(solution, "set_size", size, label=name)
+    mcad.plot_history(solution, "residual", residual, label=name)
+work.set(xlabel="Iteration", ylabel="Devices", title="(a) Work", yscale="symlog", ylim=(0, None))
+work.legend(fontsize="x-small", loc="lower left")
+size.set_title("(b) Devices worked on")
+residual.set_title("Convergence")
+common.save(figure, flags.folder / "figure3.png")

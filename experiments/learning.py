@@ -1,0 +1,56 @@
+"""Training and judging for the two design studies."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from tqdm import trange
+
+import jaxmcad as mcad
+
+NETWORK_SEED, TRAINING_SEED, TEST_SEED = 0, 1, 2
+BATCH = 16
+
+
+def train(
+    scenario_of: Callable[[jax.Array], mcad.Scenario], parameters: jax.Array, rate: float, steps: int
+) -> tuple[jax.Array, np.ndarray]:
+    """Lower the estimate's squared error on one fixed network, with fresh activity, fading and noise in each step."""
+    optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps))
+
+    def error(parameters: jax.Array, key: jax.Array) -> jax.Array:
+        problem, truth = scenario_of(parameters).sample(key, jax.random.key(NETWORK_SEED))
+        return jnp.mean((mcad.solve(problem).activity - truth) ** 2)
+
+    @jax.jit
+    def step(parameters: jax.Array, state: optax.OptState, index: int) -> tuple[jax.Array, optax.OptState, jax.Array]:
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(TRAINING_SEED), index), BATCH)
+        losses, gradients = jax.lax.map(lambda key: jax.value_and_grad(error)(parameters, key), keys)
+        # For complex parameters, JAX's gradient is the conjugate of the direction of ascent.
+        updates, state = optimizer.update(gradients.mean(0).conj(), state)
+        return optax.apply_updates(parameters, updates), state, losses.mean()
+
+    state, losses = optimizer.init(parameters), []
+    for index in trange(steps, disable=None):
+        parameters, state, loss = step(parameters, state, index)
+        losses.append(float(loss))
+    return parameters, np.array(losses)
+
+
+def judge(scenarios: dict[str, mcad.Scenario], losses: np.ndarray, trials: int, path: Path) -> None:
+    """Error curves on the same network, with activity, fading and noise that training never saw."""
+    figure, (training, errors) = common.panels(2)
+    for name, scenario in scenarios.items():
+        solver = {name: mcad.FisherScoring()}
+        curve = mcad.monte_carlo(scenario, solver, trials=trials, seed=TEST_SEED, network_seed=NETWORK_SEED).curve()
+        print(f"{name}: equal error rate {curve.equal_error_rate}, {curve.unconverged} of {trials} unconverged")
+        mcad.plot_errors(curve, errors)
+    errors.set(xlim=(1e-4, 0.5), ylim=(1e-3, 1), title=f"{trials} unseen trials")
+    window = max(len(losses) // 20, 1)
+    training.plot(np.convolve(losses, np.ones(window) / window, "valid"))
+    training.set(xlabel="Step", ylabel=f"Mean squared error (over {window} steps)", title="Training")
+    common.save(figure, path)
