@@ -83,7 +83,7 @@ def variation(array: Array) -> Array:
     return jnp.zeros_like(array)
 
 
-variation.defjvp(lambda primals, tangents: (variation(*primals), *tangents))
+variation.defjvp(lambda primals, tangents: (variation(primals[0]), tangents[0]))
 
 
 def as_key(name: str, key: Any) -> Array:

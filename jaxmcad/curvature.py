@@ -61,11 +61,11 @@ def hessian(model: Model, point: Point, chosen: Int[Array, "F"], dtype: DTypeLik
     columns = columns.map(lambda part: part * amplitudes[:, None])
     excess = (2 * sandwich(point.root, model.covariance) - jnp.eye(model.length)) * model.weights[:, None, None]
 
-    def respond(columns: products.Columns, excess: Array, direction: Vector) -> Vector:
-        return products.forms(multiply(products.gram(columns, direction), excess), columns)
-
     def apply(direction: Vector) -> Vector:
-        terms = products.each_station(lambda *station: respond(*station, direction), columns, excess)
+        def respond(columns: products.Columns, excess: Array) -> Vector:
+            return products.forms(multiply(products.gram(columns, direction), excess), columns)
+
+        terms = products.each_station(respond, columns, excess)
         return sum(terms[1:], terms[0]).astype(direction.dtype)
 
     return apply

@@ -77,8 +77,15 @@ def plot_network(
         ("Misses", ~declared & active, "X", "tab:red", 60),
         ("False alarms", declared & ~active, "D", "tab:orange", 35),
     ):
-        ax.scatter(*devices[chosen].T, marker=marker, color=colour, s=size, label=f"{name} ({chosen.sum()})")
-    ax.scatter(*np.asarray(layout.stations).T, marker="^", color="black", s=70, label="Stations")
+        ax.scatter(
+            devices[chosen, 0],
+            devices[chosen, 1],
+            marker=marker,
+            color=colour,
+            s=size,
+            label=f"{name} ({chosen.sum()})",
+        )
+    ax.scatter(layout.stations[:, 0], layout.stations[:, 1], marker="^", color="black", s=70, label="Stations")
     ax.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     return ax

@@ -142,7 +142,7 @@ def model_faults(signatures: Any, gains: Any, noise_power: Any, antennas: Any, u
 
 
 def _covariance_faults(covariance: Any, eigen: Spectrum) -> Findings:
-    # Generous, since a covariance may have been summed in single precision or printed to a few digits.
+    # Summing many antennas rounds more than once. A slight skew does no harm, since it is averaged away.
     slack, largest = 1e-12 + 100 * eigen.rounding, abs(eigen.values).max(-1)
     with np.errstate(invalid="ignore"):
         skew = abs(1.0 * covariance - covariance.mT.conj()).max((-2, -1))

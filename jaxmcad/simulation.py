@@ -38,7 +38,9 @@ def monte_carlo(
     devices: Sequence[Any] | None = None,
     client: Any = None,
 ) -> Study:
-    """Error curves with confidence intervals. Trial i is `scenario.sample(jax.random.fold_in(jax.random.key(seed), i))`.
+    """Error curves with confidence intervals.
+
+    Trial i is `scenario.sample(jax.random.fold_in(jax.random.key(seed), i))`.
 
     Args:
         scenario: A `Scenario` or a `CellFree`.

@@ -21,7 +21,7 @@ from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, is_, rai
 
 DEFAULT_SOLVER = FisherScoring()
 
-# Up to this estimate of the data's rounding, float32 activities stayed within 0.01 of float64's in the paper's scenario.
+# In the paper's scenario, rounding moved the estimates by a twentieth to a fifth of the error that is bounded here.
 _LARGEST_DATA_ERROR = 0.2
 
 

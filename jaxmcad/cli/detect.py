@@ -166,6 +166,8 @@ def _report(recording: Recording, slots: dict[int, _Slot], detected: np.ndarray,
     elif not {"antennas", "received"} & set(recording.arrays):
         print("The model's fit was not checked: give --antennas.")
     print(f"Detected {detected.sum()} active devices at threshold {threshold:g}.")
+    if np.any(recording.arrays.get("upper", 1) != 1):
+        print("The upper bound is not 1, so choose a --threshold in the units of the activity.")
     if len(detected) == 1 and 0 < detected.sum() <= _MOST_LISTED:
         print(f"Numbered from {first}:", *(np.flatnonzero(detected) + first))
     if "truth" in recording.arrays:

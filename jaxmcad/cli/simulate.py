@@ -35,6 +35,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> int:
     sweep = dict(_swept(*words) for words in flags.sweep)
+    if len(sweep) < len(flags.sweep):
+        raise ValueError("--sweep names a parameter twice; list all its values after one --sweep.")
     scenario = common.scenario_from(flags, **{name: values[0] for name, values in sweep.items()})
     common.check_plot(flags)
     for path in flags.export:

@@ -29,21 +29,18 @@ Reading = dict[str, str]  # For each role, a letter for each axis of its array; 
 Sizes = dict[str, int]
 
 
-class MismatchError(ValueError):
-    pass
-
-
 def infer(variables: Mapping[str, Variable]) -> tuple[Reading, Sizes]:
     """The one reading in which all sizes agree."""
-    readings = list(_readings(variables, [role for role in ORDER if role in variables], {}, {}))
+    for role, variable in variables.items():
+        if variable.ragged and role != "received":
+            raise ValueError(f"The entries of {variable.name} differ in size: join them into one array of all devices.")
+    readings = plainest(variables)
     if not readings:
         shapes = ", ".join(f"{v.name} ({role}) is {shape_text(v.array)}" for role, v in variables.items())
-        raise MismatchError(
+        raise ValueError(
             f"The sizes fit no reading: {shapes}. Signatures are L×D, gains B×D, and the received signal B×L×M or "
             "the covariance B×L×L, in any order of axes."
         )
-    least = min(_strangeness(variables, *each) for each in readings)
-    readings = [each for each in readings if _strangeness(variables, *each) == least]
     unsettled = {role: sorted({reading[role] for reading, _ in readings}) for role in variables}
     if questions := [
         f"{variables[role].name} is {shape_text(variables[role].array)}: say "
@@ -56,6 +53,13 @@ def infer(variables: Mapping[str, Variable]) -> tuple[Reading, Sizes]:
             "(L symbols, M antennas, B stations, D devices, T slots, C a device's cell, N its number in the cell)."
         )
     return readings[0]
+
+
+def plainest(variables: Mapping[str, Variable]) -> list[tuple[Reading, Sizes]]:
+    """The readings that fit, less those that are stranger than they need be."""
+    readings = list(_readings(variables, [role for role in ORDER if role in variables], {}, {}))
+    least = min((_strangeness(variables, *each) for each in readings), default=None)
+    return [each for each in readings if _strangeness(variables, *each) == least]
 
 
 def arrange(role: str, array: np.ndarray, letters: str) -> np.ndarray:
@@ -122,12 +126,13 @@ def _implied(role: str, variable: Variable, letters: str, observation: bool) -> 
     if variable.axes is None and not set(letters[: variable.cell_axes]) <= set("BCT"):
         return None
     if {"C", "N"} & set(sizes):
-        # Unless the user says otherwise, each cell has one station.
-        cells = sizes.get("C") if variable.axes is None else sizes.get("B", sizes.get("C"))
-        if not {"C", "N"} <= set(sizes) or "D" in sizes or (variable.axes is None and sizes.get("B", cells) != cells):
+        if not {"C", "N"} <= set(sizes) or "D" in sizes:
             return None
         sizes["D"] = sizes["C"] * sizes["N"]
         if variable.axes is None:
+            # Unless the user says otherwise, each cell has one station.
+            if sizes.get("B", 1 if role == "gains" else sizes["C"]) != sizes["C"]:
+                return None
             sizes["B"] = sizes["C"]
     if role in _MAY_BE_ONE_NUMBER or (role == "gains" and not sizes):
         return sizes
@@ -145,7 +150,9 @@ def _strangeness(variables: Mapping[str, Variable], reading: Reading, sizes: Siz
     )
     ours = all(variables[role].name == role for role in reading if role not in (*_MAY_BE_ONE_NUMBER, "truth"))
     degenerate = sum(sizes.get(letter) == 1 for letter in "LMD")
-    return departures if ours else 0, degenerate, sizes["T"] > 1
+    miscounted = "antennas" in variables and "M" in sizes and bool(variables["antennas"].array.max() != sizes["M"])
+    # It is the gains that tell stations from slots, which one number cannot do.
+    return departures if ours else 0, miscounted, degenerate, sizes["T"] > 1 and variables["gains"].array.size > 1
 
 
 def _in_own_order(role: str, letters: str) -> bool:

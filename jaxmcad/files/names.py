@@ -41,6 +41,8 @@ def find(role: str, variables: Mapping[str, Value], choice: str | float | None, 
         names = [name for name in variables if _spelling(name) in spellings]
         if spellings != [_spelling(role)]:
             names = [name for name in names if _plausible(role, name, variables[name])]
+        if len(names) > 1 and role == "truth":
+            return None  # The answer does not depend on it.
         if len(names) > 1:
             raise ValueError(f"{' and '.join(names)} could each be the {role}: choose with {flag(role)} NAME.")
         if names:
@@ -83,6 +85,8 @@ def _plausible(role: str, name: str, value: Value) -> bool:
         return binary and size > 1
     if role in ("noise_power", "antennas"):
         return real and arrays[0].squeeze().ndim <= 1
+    if role == "received" and real and arrays[0].squeeze().ndim < 2:
+        return False  # Coordinates, more likely.
     return size > 1 and not binary
 
 

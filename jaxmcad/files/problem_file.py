@@ -87,13 +87,11 @@ def save(path: PathLike, problem: Problem, *, truth: ArrayLike | None = None) ->
 
 def read_recording(path: PathLike, choices: Mapping[str, Choice], gains_db: bool, noise_db: bool) -> Recording:
     found, notes = _find_all(os.fspath(path), read_variables(path), choices), []
-    try:
-        reading, sizes = axes.infer(found)
-    except axes.MismatchError:
-        if "truth" not in found or choices.get("truth") is not None:
-            raise
-        notes.append(f"{found.pop('truth').name} is not used as the truth, since its size does not fit")
-        reading, sizes = axes.infer(found)
+    if "truth" in found and choices.get("truth") is None and not _fits_as_truth(found):
+        notes.append(f"{found.pop('truth').name} is not used as the truth, since its size does not fit (see --truth)")
+    reading, sizes = axes.infer(found)
+    if choices.get("antennas") is None and "antennas" in found and not _fits_as_antennas(found["antennas"], sizes):
+        notes.append(f"{found.pop('antennas').name} is not used, since it may not count antennas (see --antennas)")
 
     arrays = {}
     for role, variable in found.items():
@@ -113,11 +111,26 @@ def read_recording(path: PathLike, choices: Mapping[str, Choice], gains_db: bool
     return Recording(arrays, sizes, notes)
 
 
+def _fits_as_truth(found: Mapping[str, Variable]) -> bool:
+    """Any mask of 0 and 1 can look like the truth, so a guessed one may settle a doubt but not overturn a reading."""
+    rest = {role: variable for role, variable in found.items() if role != "truth"}
+    layouts = [{(sizes["T"], sizes["B"]) for _, sizes in axes.plainest(each)} for each in (rest, found)]
+    return bool(layouts[0] & layouts[1])
+
+
+def _fits_as_antennas(variable: Variable, sizes: Mapping[str, int]) -> bool:
+    """An m is a loop's index, and cell-free code uses M for the number of stations."""
+    name = variable.name.rpartition(".")[2]
+    return name != "m" and not (name == "M" and variable.array.ravel().tolist() == [sizes["B"]])
+
+
 def _find_all(path: str, variables: Mapping[str, Value], choices: Mapping[str, Choice]) -> dict[str, Variable]:
     if choices.get("received") and choices.get("covariance"):
         raise ValueError("Give --received or --covariance, not both.")
-    # The received signal holds more digits than a covariance, so it is preferred.
-    received = None if choices.get("covariance") else find("received", variables, choices.get("received"))
+    # The received signal holds more digits, so it is preferred, unless only the covariance is named outright.
+    named = {name.rpartition(".")[2].lower() for name in variables} | {role for role in choices if choices[role]}
+    skip = choices.get("covariance") or ("covariance" in named and "received" not in named)
+    received = None if skip else find("received", variables, choices.get("received"))
     roles = [
         "signatures",
         "gains",
@@ -127,7 +140,6 @@ def _find_all(path: str, variables: Mapping[str, Value], choices: Mapping[str, C
         "upper",
         "truth",
     ]
-    # Some code uses M for the number of stations, so it is believed only where nothing else tells.
     also = {"antennas": "" if received else "m"}
     found = {role: find(role, variables, choices.get(role), also.get(role, "")) for role in roles}
     advice = {

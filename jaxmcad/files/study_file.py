@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,8 @@ def resume(path: PathLike, empty: Study) -> Study:
     ]
     if differences:
         raise ValueError(f"{os.fspath(path)!r} holds another study: {'; '.join(differences)}. Choose another output.")
+    if (version := str(read_npz(path)["library_version"])) != __version__:
+        warnings.warn(f"{os.fspath(path)!r} was begun by jaxmcad {version}; this is {__version__}.", stacklevel=3)
     return stored
 
 

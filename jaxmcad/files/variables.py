@@ -15,6 +15,7 @@ import numpy as np
 from jaxmcad.files.writing import PathLike
 
 SIZE_LIMIT = 4 * 2**30  # bytes, of all arrays together once read
+_LARGEST_SPARSE = 50_000_000
 _DEEPEST = 8
 _RESAVE = "in MATLAB or Octave, use save('-v7', 'data.mat', ...), that is: save -v7 data.mat S Y Beta sigma_sqr"
 
@@ -120,9 +121,10 @@ def _mat(file: BinaryIO, order: str) -> dict[str, Value]:
     from scipy import io, sparse
 
     # Shapes show what a compactly stored array will grow to; byte counts show what hides in structs and cells.
-    by_shape, by_bytes, by_sparse = _budget(), _budget(), _budget()
-    for name, shape, _ in io.whosmat(file):
-        by_shape(name, 8 * math.prod(shape))
+    by_shape, by_bytes = _budget(), _budget()
+    with contextlib.suppress(TypeError):  # SciPy cannot list a file that holds a string or a table, but can read it.
+        for name, shape, kind in io.whosmat(file):
+            by_shape(name, 0 if kind == "sparse" else 8 * math.prod(shape))
     file.seek(128)
     while tag := file.read(8):
         kind, size = struct.unpack(f"{order}II", tag)
@@ -134,8 +136,7 @@ def _mat(file: BinaryIO, order: str) -> dict[str, Value]:
 
     def walk(name: str, value: Any) -> Iterator[tuple[str, Value]]:
         if sparse.issparse(value):
-            by_sparse(name, 8 * math.prod(value.shape))
-            yield name, value.toarray()
+            yield name, _densified(value)
         elif type(value) is not np.ndarray:
             yield name, Unreadable("is a MATLAB object")
         elif value.dtype.names:
@@ -174,11 +175,8 @@ def _hdf5(file: BinaryIO) -> dict[str, Value]:
         elif "MATLAB_sparse" in node.attrs:
             starts = numbers(name, node["jc"]).astype(np.int64)
             shape = (int(node.attrs["MATLAB_sparse"]), len(starts) - 1)
-            spend(name, 8 * math.prod(shape))
             data, rows = (numbers(name, node[part]) if part in node else np.zeros(0) for part in ("data", "ir"))
-            matrix = sparse.csc_array((data, rows.astype(np.int64), starts), shape)
-            matrix.check_format()
-            yield name, matrix.toarray()
+            yield name, _densified(sparse.csc_array((data, rows.astype(np.int64), starts), shape))
         elif isinstance(node, h5py.Group):
             for field in members(node):
                 yield from walk(f"{name}.{field}", node[field], depth + 1)
@@ -191,6 +189,14 @@ def _hdf5(file: BinaryIO) -> dict[str, Value]:
 
     with h5py.File(file, "r") as root:
         return {n: v for name in members(root) for n, v in walk(name, root[name], 0)}
+
+
+def _densified(matrix: Any) -> Value:
+    if math.prod(matrix.shape) > _LARGEST_SPARSE:
+        return Unreadable(f"is a sparse matrix of over {_LARGEST_SPARSE:,} entries, which is the limit")
+    matrix = matrix.tocsc()
+    matrix.check_format()
+    return matrix.toarray()
 
 
 def _gathered(name: str, shape: tuple[int, ...], entries: list[dict[str, Value]]) -> Iterator[tuple[str, Value]]:

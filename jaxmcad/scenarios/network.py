@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +88,8 @@ class Network(abc.ABC):
         loss = self.path_loss_db + 10 * self.path_loss_exponent * jnp.log10(metres / 1000) + shadowing
         noise = self.noise_dbm_per_hz + 10 * jnp.log10(self.bandwidth_hz)
         gains = jnp.exp(float(np.log(10) / 10) * (jnp.asarray(self.transmit_power_dbm) - loss - noise))
-        return Layout(*(jnp.stack([points.real, points.imag], axis=-1) for points in (stations, devices)), gains)
+        stations, devices = (jnp.stack([points.real, points.imag], axis=-1) for points in (stations, devices))
+        return Layout(stations, devices, gains)
 
     def __post_init__(self) -> None:
         sizes = self._sizes
@@ -130,13 +131,13 @@ class Network(abc.ABC):
     def __init_subclass__(cls) -> None:
         """Scenarios are pytrees, so a new radius or power compiles nothing and has a derivative."""
 
-        def flatten(network: Self) -> tuple[list[Any], Any]:
+        def flatten(network: Network) -> tuple[list[Any], Any]:
             fields = vars(network)
             static = {name: value for name, value in fields.items() if name in cls._static or isinstance(value, str)}
             names = tuple(name for name in fields if name not in static)
             return [fields[name] for name in names], (names, tuple(static.items()))
 
-        def unflatten(layout: Any, values: Any) -> Self:
+        def unflatten(layout: Any, values: Any) -> Network:
             network = object.__new__(cls)
             vars(network).update(zip(layout[0], values, strict=True), **dict(layout[1]))
             return network

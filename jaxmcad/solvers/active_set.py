@@ -41,7 +41,7 @@ def select(activity: Vector, gradient: Vector, upper: Vector, turn: Turn, schedu
     zero, full, size = activity == 0, activity == upper, abs(gradient)
     k = turn.iteration.astype(gradient.dtype)
     at_zero, at_upper, inside = schedule(k, jnp.max(size * zero), jnp.max(size * full), turn.tol, activity.size)
-    return jnp.where(zero, gradient < -at_zero, jnp.where(full, gradient > at_upper, size > inside))
+    return jnp.where(zero, -gradient > at_zero, jnp.where(full, gradient > at_upper, size > inside))
 
 
 def repair(chosen: Bool[Array, "D"], point: Point, upper: Vector, tol: Array) -> Bool[Array, "D"]:

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmcad import stopping
+from jaxmcad.arrays import divide
 from jaxmcad.likelihood import Point
 from jaxmcad.model import Model
 from jaxmcad.products import Split
@@ -31,13 +33,16 @@ class CoordinateDescent(Solver):
         # The chosen devices come first and the loop ends after them, so the others cost nothing.
         order = jnp.argsort(jnp.where(chosen, jax.random.uniform(turn.key, chosen.shape, jnp.float32), 2))
         count = jnp.sum(chosen)
+        # With no upper bound, estimates are powers and may all be tiny. Then only `aim` can meet the paper's measure.
+        aim = jnp.where(jnp.isinf(model.upper), stopping.aim(point.activity, point.scale, turn.tol), 0)
+        lift = 1 + divide(aim, jnp.sum(weights * point.y, axis=0))
 
         def visit(position: Array, carry: tuple[Array, Split]) -> tuple[Array, Split]:
             activity, root = carry
             n = order[position]
             now, upper = point.activity[n], model.upper[n]
             seen = probe(root, model.covariance, state.map(lambda part: part[n]))
-            move = best_move(seen.x, seen.y, weights[:, n], -now, upper - now)
+            move = best_move(seen.x, seen.y * lift[n], weights[:, n], -now, upper - now)
             return activity.at[n].set(jnp.where(move == upper - now, upper, now + move)), update(root, seen, move)
 
         activity, _ = lax.fori_loop(0, count, visit, (point.activity, Split.of(point.root)))

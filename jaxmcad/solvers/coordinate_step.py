@@ -12,7 +12,7 @@ from jaxmcad.products import Split, product
 Stations = Float[Array, "B"]
 Scalar = Float[Array, ""]
 
-_MAX_ROUNDS = 200
+_PLAIN_ROUNDS, _DAMPED_ROUNDS = 12, 200
 
 
 class Probe(NamedTuple):
@@ -48,7 +48,7 @@ def best_move(x: Stations, y: Stations, weights: Stations, low: Scalar, high: Sc
     """The global minimiser of Σ_b w_b change_b(d) over low ≤ d ≤ high.
 
     Station b alone would choose d_b = (y_b − x_b) / x_b², and a stationary point is the mean of the d_b with weights
-    w_b (x_b / (1 + d x_b))². There can be several, so that mean is iterated from 0 and from every d_b side by side.
+    w_b (x_b / (1 + d x_b))². There can be several, so that mean is sought from 0 and from every d_b side by side.
     """
     eps = jnp.finfo(x.dtype).eps
     unit = jnp.max(jnp.where(weights > 0, x, 0))
@@ -56,19 +56,22 @@ def best_move(x: Stations, y: Stations, weights: Stations, low: Scalar, high: Sc
     low = jnp.maximum(low, -divide(1 - jnp.sqrt(eps), x.max()))
     x, y, floor, ceiling = divide(x, unit), divide(y, unit), low * unit, jnp.where(unit > 0, high * unit, 0)
 
-    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        moves, _, rounds = carry
-        r = 1 / (1 + moves[:, None] * x)
-        slope, expected = jnp.sum(weights * (x - y * r) * r, axis=1), jnp.sum(weights * (x * r) ** 2, axis=1)
-        # With few antennas the true curvature can be over twice the expected one, and the plain mean would oscillate.
-        curvature = jnp.maximum(2 * jnp.sum(weights * (x * r) * (y * r) * r, axis=1) - expected, expected)
-        new = jnp.clip(moves - divide(slope, curvature), floor, ceiling)
-        return new, jnp.max((new - moves) ** 2 * curvature) > eps**1.5, rounds + 1
+    def iterate(moves: Array, damped: bool, rounds: int, unsettled: Array) -> tuple[Array, Array]:
+        def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            moves, _, done = carry
+            r = 1 / (1 + moves[:, None] * x)
+            slope, curvature = jnp.sum(weights * (x - y * r) * r, axis=1), jnp.sum(weights * (x * r) ** 2, axis=1)
+            if damped:
+                curvature = jnp.maximum(curvature, 2 * jnp.sum(weights * (x * r) * (y * r) * r, axis=1) - curvature)
+            new = jnp.clip(moves - divide(slope, curvature), floor, ceiling)
+            return new, jnp.max((new - moves) ** 2 * curvature) > eps**1.5, done + 1
+
+        return lax.while_loop(lambda carry: carry[1] & (carry[2] < rounds), improve, (moves, unsettled, 0))[:2]
 
     starts = jnp.clip(jnp.append(divide(divide(y, x) - 1, x), 0), floor, ceiling)
-    moves, _, _ = lax.while_loop(
-        lambda carry: carry[1] & (carry[2] < _MAX_ROUNDS), improve, (starts, jnp.array(True), jnp.array(0))
-    )
+    moves, unsettled = iterate(starts, False, _PLAIN_ROUNDS, jnp.array(True))
+    # With few antennas the true curvature can be over twice the expected one, and the plain mean then oscillates.
+    moves, _ = iterate(moves, True, _DAMPED_ROUNDS, unsettled)
     values = jnp.sum(weights * change(moves[:, None], x, y), axis=1)
     # Near convergence the values differ by rounding only, and the path from 0 is the one that has settled.
     best = moves[jnp.argmin(values.at[-1].add(-16 * eps))]

@@ -113,7 +113,9 @@ def _detect(
     side_by_side: bool,
     count: int,
 ) -> Any:
-    return _map(lambda trial: detect(detector, *trial, tol, max_iterations), (problems, keys), count, side_by_side)
+    return _map(
+        lambda trial: detect(detector, trial[0], trial[1], tol, max_iterations), (problems, keys), count, side_by_side
+    )
 
 
 def _map(function: Callable[[Any], Any], inputs: Any, count: int, side_by_side: bool) -> Any:

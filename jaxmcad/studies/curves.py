@@ -42,6 +42,10 @@ class ErrorCurve:
             raise ValueError(
                 f"scores and truth must both have shape (trials, D), not {values.shape} and {active.shape}."
             )
+        if np.any((values < 0) | (values > 1)):
+            raise ValueError(
+                "scores must lie between 0 and 1; any increasing map into that range gives the same curve."
+            )
         if not np.isin(active, (0, 1)).all():
             raise ValueError("truth must hold only 0 and 1.")
         return cls(detector, {}, {}, 0.0, Tally.of(Counts.of(values, active == 1)))

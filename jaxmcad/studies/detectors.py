@@ -88,7 +88,7 @@ def by_name(detectors: Detectors) -> dict[str, Detector | str]:
     if isinstance(detectors, Mapping):
         named = {str(name): detector for name, detector in detectors.items()}
     else:
-        listed = list(detectors) if isinstance(detectors, list | tuple) else [detectors]
+        listed: list[Any] = list(detectors) if isinstance(detectors, list | tuple) else [detectors]
         named = {each if isinstance(each, str) else type(each).__name__: each for each in listed}
         if len(named) < len(listed):
             raise ValueError("solver lists two of one kind: pass a dict that gives each a name.")

@@ -22,7 +22,7 @@ class Rate(NamedTuple):
             return repr(self)
         if np.isnan(self.estimate):
             return "no such device"
-        return f"{self.estimate:.2e} [{self.low:.1e}, {self.high:.1e}]" if self.estimate else f"< {self.high:.1e}"
+        return f"{self.estimate:.2e} [{self.low:.2e}, {self.high:.2e}]" if self.estimate else f"< {self.high:.1e}"
 
 
 def rates(tally: Tally) -> Rate:
@@ -37,11 +37,15 @@ def rates(tally: Tally) -> Rate:
         rate = errors / devices
         scatter = tally.errors_squared - 2 * rate * tally.errors_by_devices + rate**2 * tally.devices_squared
         variance = np.maximum(scatter, 0) * trials / np.float64(trials - 1) / devices**2
-        # Only the trials with errors tell of the bursts, so they set the degrees of freedom.
-        freedom = np.minimum(tally.trials_with_errors + 1, trials - 1)
-        caution = (special.ndtri(_TAIL) / special.stdtrit(np.maximum(freedom, 1), _TAIL)) ** 2
-        size = np.minimum(rate * (1 - rate) / variance, devices) * caution
-        size = np.where((rate > 0) & (rate < 1) & (trials > 1), np.maximum(size, trials), trials)
-        low = np.where(rate > 0, special.betaincinv(size * rate, size * (1 - rate) + 1, _TAIL), 0)
-        high = np.where(rate < 1, special.betaincinv(size * rate + 1, size * (1 - rate), 1 - _TAIL), 1)
+        binomial = np.clip(rate * (1 - rate) / variance, trials, np.maximum(devices, trials))
+
+        def size(freedom: Any) -> np.ndarray:
+            caution = (special.ndtri(_TAIL) / special.stdtrit(np.maximum(freedom, 1), _TAIL)) ** 2
+            return np.where((rate > 0) & (rate < 1) & (trials > 1), binomial * caution, trials)
+
+        # A run that missed the large bursts underrates both the rate and its variance. So the upper limit's degrees
+        # of freedom follow the number of trials that share the errors; the constants were set by simulated coverage.
+        below, above = size(trials - 1), size(np.minimum(errors**2 / tally.errors_squared / 2 + 1.5, trials - 1))
+        low = np.where(rate > 0, special.betaincinv(below * rate, below * (1 - rate) + 1, _TAIL), 0)
+        high = np.where(rate < 1, special.betaincinv(above * rate + 1, above * (1 - rate), 1 - _TAIL), 1)
     return Rate(rate, low, high)

@@ -90,7 +90,7 @@ def _reached(curves: Sequence[ErrorCurve], target: int | None) -> bool:
 
 
 def _trials_wanted(curves: Sequence[ErrorCurve], batch: Sequence[Detected], target: int | None) -> int:
-    """The batch up to the very trial that reaches the target, so that where a study stops does not depend on batching."""
+    """The batch up to the very trial that reaches the target, so that the end does not depend on batching."""
     running = [_errors(c) + r.counts.errors[..., HALF].sum(1).cumsum() for c, r in zip(curves, batch, strict=True)]
     size = len(running[0])
     return size if target is None else min(size, int(np.searchsorted(np.min(running, axis=0), target)) + 1)

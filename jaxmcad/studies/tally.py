@@ -38,14 +38,13 @@ class Tally(NamedTuple):
     errors: Int[np.ndarray, "2 thresholds"]
     errors_squared: Int[np.ndarray, "2 thresholds"]
     errors_by_devices: Int[np.ndarray, "2 thresholds"]
-    trials_with_errors: Int[np.ndarray, "2 thresholds"]
     devices: Int[np.ndarray, "2 1"]
     devices_squared: Int[np.ndarray, "2 1"]
 
     @classmethod
     def of(cls, counts: Counts) -> "Tally":
         e, n = counts.errors, counts.devices[..., None]
-        return cls(np.array(len(e)), *(term.sum(0) for term in (e, e * e, e * n, e > 0, n, n * n)))
+        return cls(np.array(len(e)), *(term.sum(0) for term in (e, e * e, e * n, n, n * n)))
 
     @classmethod
     def empty(cls) -> "Tally":
