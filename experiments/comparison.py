@@ -10,7 +10,7 @@ from tqdm import trange
 
 import jaxmcad as mcad
 
-flags = common.flags(__doc__, trials=100, phase=40)
+flags = common.flags(__doc__, trials=100, phase=20)
 scenario, trials = (mcad.Scenario(10, 1, 4, 16), 2) if flags.quick else (mcad.Scenario(antennas=64), flags.trials)
 rate = scenario.active_per_cell / scenario.devices_per_cell
 solvers = [

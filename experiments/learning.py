@@ -49,7 +49,7 @@ def judge(scenarios: dict[str, mcad.Scenario], losses: np.ndarray, trials: int, 
         curve = mcad.monte_carlo(scenario, solver, trials=trials, seed=TEST_SEED, network_seed=NETWORK_SEED).curve()
         print(f"{name}: equal error rate {curve.equal_error_rate}, {curve.unconverged} of {trials} unconverged")
         mcad.plot_errors(curve, errors)
-    errors.set(xlim=(1e-4, 0.5), ylim=(1e-3, 1), title=f"{trials} unseen trials")
+    errors.set_title(f"{trials} unseen trials")
     window = max(len(losses) // 20, 1)
     training.plot(np.convolve(losses, np.ones(window) / window, "valid"))
     training.set(xlabel="Step", ylabel=f"Mean squared error (over {window} steps)", title="Training")

@@ -1,0 +1,41 @@
+import os
+import subprocess
+import sys
+import tempfile
+
+# Compiling is most of the tests' time. So workers and subprocesses share one cache for the run, and XLA is asked for
+# quick code generation, as far as this version knows the flags.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxmcad-tests-")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _cache.name)
+    for _flags in ("--xla_cpu_use_fusion_emitters=false", "--xla_backend_optimization_level=0"):
+        _with = {"XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {_flags}".strip()}
+        _probe = [sys.executable, "-c", "import jax; jax.devices()"]
+        if subprocess.run(_probe, env=os.environ | _with, capture_output=True).returncode == 0:
+            os.environ.update(_with)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+os.environ["MPLBACKEND"] = "agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def run(capsys):
+    """The command line, in this process: returns its exit status, output and errors."""
+    from jaxmcad.cli import main
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run

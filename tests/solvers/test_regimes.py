@@ -1,0 +1,94 @@
+"""The default solver never loses to algorithm 2, and both are right in float32."""
+
+import jax
+import numpy as np
+import plain
+import pytest
+
+import jaxmcad as mcad
+
+
+def beside_a_station(S, G, a):
+    G[0, [np.flatnonzero(a)[0], np.flatnonzero(a == 0)[0]]] = 2.0e13  # 0.2 m
+
+
+def duplicates(S, G, a):
+    first = np.flatnonzero(a)[0]
+    S[:, first + 1], G[:, first + 1], S[:, 100:110] = S[:, first], G[:, first], S[:, 110:120]
+
+
+def unheard(S, G, a):
+    G[:, 3] = G[2, :100] = 0
+
+
+PAPER = {"devices_per_cell": 200, "active_per_cell": 20, "signature_length": 20}
+REGIMES = {
+    "paper": PAPER,
+    "32 antennas": {"M": 32},
+    "fewer antennas than symbols": {"M": 6},
+    "overload": {"active_per_cell": 8},
+    "idle": {"active_per_cell": 0},
+    "all active": {"active_per_cell": 30},
+    "far": {"radius": 1500.0},
+    "beside a station": PAPER | {"edit": beside_a_station},
+    "duplicates": {"edit": duplicates},
+    "unheard": {"edit": unheard},
+    "one cell": {"cells": 1},
+    "19 cells": {"cells": 19, "devices_per_cell": 10, "active_per_cell": 1},
+    "longer than the devices": {"devices_per_cell": 2, "active_per_cell": 1, "signature_length": 20},
+}
+BOTH = [mcad.FisherScoring(), mcad.ActiveSet()]
+
+
+@pytest.mark.parametrize("regime", REGIMES)
+def test_fisher_scoring_never_loses(regime):
+    for seed in range(5):
+        fisher, active_set = (mcad.solve(plain.problem(seed, **REGIMES[regime]), solver) for solver in BOTH)
+        assert fisher.converged and active_set.converged
+        assert fisher.objective <= active_set.objective + 1e-3
+        if regime != "beside a station":  # Plain NumPy has too few digits there.
+            assert plain.residual(*plain.instance(seed, **REGIMES[regime]), fisher.activity) < 1e-3
+
+
+def test_coordinate_descent_converges_with_one_antenna():
+    for seed in range(4):
+        solution = mcad.solve(plain.problem(seed, M=1), mcad.ActiveSet())
+        assert solution.converged and plain.residual(*plain.instance(seed, M=1), solution.activity) < 1e-3
+
+
+def strong(S, G, a):
+    G[0, np.flatnonzero(a)[0]] = 3e10
+
+
+@pytest.mark.parametrize("solver", [*BOTH, mcad.CoordinateDescent()], ids=lambda solver: type(solver).__name__)
+@pytest.mark.parametrize("edit", [None, strong, beside_a_station])
+def test_float32_gives_float64s_decisions(edit, solver):
+    S, G, Y, _ = plain.draw(1, edit=edit, **PAPER)
+    exact = np.asarray(mcad.solve(mcad.Problem.from_received(S, G, Y)).activity)
+    with jax.enable_x64(False):
+        for problem in (
+            jax.jit(mcad.Problem.from_received)(S, G, Y, 1.0),
+            mcad.Problem(S, G * 1e-13, plain.covariance(Y) * 1e-13, 1e-13, 512),
+        ):
+            solution = mcad.solve(problem, solver)
+            assert solution.converged and solution.activity.dtype == np.float32
+            np.testing.assert_array_equal(solution.activity > 0.5, exact > 0.5)
+            np.testing.assert_allclose(solution.activity, exact, atol=0.02)
+
+
+def test_a_key_gives_the_same_decisions_in_both_precisions():
+    for seed in range(3):
+        exact = np.asarray(mcad.solve(mcad.Scenario().sample(jax.random.key(seed))[0]).activity)
+        with jax.enable_x64(False):
+            solution = mcad.solve(mcad.Scenario().sample(jax.random.key(seed))[0])
+            assert solution.converged
+            np.testing.assert_allclose(solution.activity, exact, atol=5e-3)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_covariance_that_was_rounded_too_far_is_reported(x64):
+    S, G, C = plain.instance(1, edit=strong, **PAPER)
+    with jax.enable_x64(x64):
+        solution = mcad.solve(mcad.Problem(S, G, C.astype(np.complex64), 1.0, 512))
+    assert not solution.converged and solution.status.name == "imprecise"
+    assert "from_received" in str(solution.status)

@@ -1,0 +1,179 @@
+import csv
+import errno
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import plain
+import pytest
+from scipy import io
+
+import jaxmcad as mcad
+from jaxmcad.studies import batches, workers
+
+SCENARIO = mcad.Scenario(**plain.SMALL, antennas=16)
+FLAGS = [
+    "simulate",
+    "--devices-per-cell",
+    "30",
+    "--active-per-cell",
+    "3",
+    "--signature-length",
+    "8",
+    "--antennas",
+    "16",
+]
+COMMAND = [sys.executable, "-m", "jaxmcad", *FLAGS]
+
+
+def counts(study):
+    return [(c.trials, c.statuses, [np.asarray(part).tolist() for part in c._tally]) for c in study.curves]
+
+
+def unbroken(trials):
+    return counts(mcad.monte_carlo(SCENARIO, trials=trials))
+
+
+def test_trials_are_the_documented_instances_for_every_solver_and_point():
+    solvers = [mcad.FisherScoring(), mcad.Gibbs(sweeps=10)]
+    study = mcad.monte_carlo(SCENARIO, solvers, trials=5, seed=3, network_seed=4, sweep={"antennas": [8, 16]})
+    samples = [SCENARIO.sample(jax.random.fold_in(jax.random.key(3), i), jax.random.key(4)) for i in range(5)]
+    scores = [mcad.solve(problem).activity for problem, _ in samples]
+    expected = mcad.ErrorCurve.from_scores(scores, [truth for _, truth in samples])
+    assert study.curve("FisherScoring", antennas=16).at(0.2) == expected.at(0.2)
+    assert study.curve("Gibbs", antennas=16).at()[0].estimate < study.curve("Gibbs", antennas=8).at()[0].estimate
+    with pytest.raises(ValueError, match="match 2 curves"):
+        study.curve("Gibbs")
+
+
+def test_the_batch_size_changes_no_count_and_not_where_a_target_stops():
+    assert counts(mcad.monte_carlo(SCENARIO, trials=21, batch_size=1)) == unbroken(21)
+    one, many = (mcad.monte_carlo(SCENARIO, trials=999, target_errors=40, batch_size=size) for size in (1, None))
+    trials = one.curve().trials
+    assert counts(one) == counts(many) == unbroken(trials)
+    errors = [mcad.monte_carlo(SCENARIO, trials=n).curve().at() for n in (trials - 1, trials)]
+    made = [round(n * (21 * md.estimate + 189 * fa.estimate)) for n, (md, fa) in enumerate(errors, trials - 1)]
+    assert made[0] < 40 <= made[1]
+
+
+def test_the_map_for_accelerators_equals_the_one_for_cpus():
+    one_by_one, side_by_side = (batches._map(lambda x: x**2, jax.numpy.arange(5), 3, mode) for mode in (False, True))
+    assert one_by_one[:3].tolist() == side_by_side[:3].tolist() == [0, 1, 4]
+
+
+def test_unconverged_trials_are_counted_and_shown():
+    study = mcad.monte_carlo(SCENARIO, trials=3, tol=1e-300)
+    assert study.curve().trials == study.curve().unconverged == 3 and "3 max_iterations" in str(study)
+
+
+def test_extending_refusing_and_exporting(tmp_path):
+    path, solver = tmp_path / "study.npz", {"=1+1": mcad.FisherScoring()}
+    mcad.monte_carlo(SCENARIO, solver, trials=5, output=path)
+    study = mcad.monte_carlo(SCENARIO, solver, trials=21, output=path)
+    assert counts(study) == counts(mcad.load_study(path)) == unbroken(21)
+    assert mcad.monte_carlo(SCENARIO, solver, trials=2, output=path).curve().trials == 21
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="antennas is 16 there and 8 here; seed is 0 there and 1 here"):
+        mcad.monte_carlo(mcad.Scenario(**plain.SMALL, antennas=8), solver, trials=30, seed=1, output=path)
+    assert path.read_bytes() == before
+
+    mcad.save_study(tmp_path / "study.csv", study)
+    mcad.save_study(tmp_path / "study.mat", study)
+    rows, expected = list(csv.DictReader((tmp_path / "study.csv").read_text().splitlines())), study.curve().false_alarm
+    assert rows[0]["detector"] == "'=1+1" and [float(row["false_alarm_high"]) for row in rows] == list(expected.high)
+    np.testing.assert_array_equal(io.loadmat(tmp_path / "study.mat")["false_alarm"][0], expected.estimate)
+
+
+def test_a_file_tells_optimisers_apart_and_is_never_a_foreign_one(tmp_path):
+    def describe(rate):
+        return mcad.studies.detectors.describe(mcad.ProjectedOptax(optax.adam(rate)))
+
+    assert describe(0.1) == describe(0.1) != describe(0.2)
+    np.savez(tmp_path / "mine.npz", data=1)
+    with pytest.raises(ValueError, match="not a jaxmcad study"):
+        mcad.monte_carlo(SCENARIO, trials=1, output=tmp_path / "mine.npz")
+    np.savez(tmp_path / "new.npz", format_version=2)
+    with pytest.raises(ValueError, match="newer jaxmcad"):
+        mcad.load_study(tmp_path / "new.npz")
+
+
+def test_a_study_in_format_1_opens_and_extends(tmp_path):
+    path = tmp_path / "study.npz"
+    path.write_bytes((Path(__file__).parent / "format_1.npz").read_bytes())
+    assert mcad.load_study(path).curve().at(0.5) == mcad.monte_carlo(SCENARIO, trials=4).curve().at(0.5)
+    assert mcad.monte_carlo(SCENARIO, trials=9, output=path).curve().trials == 9
+
+
+@pytest.mark.parametrize("fault", ["full disk", "interrupt"])
+def test_resuming_after_a_fault(fault, tmp_path, monkeypatch):
+    path = tmp_path / "study.npz"
+    mcad.monte_carlo(SCENARIO, trials=4, output=path)
+
+    def full_disk(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def interrupted(job, first, *rest):
+        if first > 20:
+            raise KeyboardInterrupt
+        return batches.run_batch(job, first, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises((OSError, KeyboardInterrupt)) as caught:
+        patch.setattr(*((os, "fsync", full_disk) if fault == "full disk" else (workers, "run_batch", interrupted)))
+        mcad.monte_carlo(SCENARIO, trials=60, output=path)
+    kept = mcad.load_study(path).curve().trials
+    assert kept == (4 if fault == "full disk" else caught.value.study.curve().trials) and os.listdir(tmp_path) == [
+        path.name
+    ]
+    assert counts(mcad.monte_carlo(SCENARIO, trials=60, output=path)) == unbroken(60)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_kill_and_ctrl_c_on_three_devices_then_resume(tmp_path):
+    path, trials = tmp_path / "study.npz", 0
+    environment = os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=3"}
+    for stop, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
+        with subprocess.Popen(
+            [*COMMAND, "--trials", "100000", "--output", path],
+            env=environment,
+            stdout=subprocess.PIPE,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as process:
+            try:
+                wait_until(lambda: path.exists() and mcad.load_study(path).curve().trials > trials + 48)  # noqa: B023
+            finally:
+                process.send_signal(stop)
+            assert (b"fisher-scoring" in process.stdout.read()) == (stop == signal.SIGINT) and process.wait() == status
+        trials = mcad.load_study(path).curve().trials
+    assert counts(mcad.monte_carlo(SCENARIO, "fisher-scoring", trials=trials + 5, output=path)) == unbroken(trials + 5)
+
+
+def test_a_dask_cluster_gives_the_same_counts_when_a_worker_is_killed(tmp_path, run):
+    from distributed import Client
+
+    path, killed = tmp_path / "study.npz", []
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill():
+            wait_until(path.exists)
+            os.kill(victim, signal.SIGKILL)
+            killed.append(mcad.load_study(path).curve().trials)
+
+        killer = threading.Thread(target=kill)
+        killer.start()
+        status, _, _ = run(*FLAGS, "--trials", 400, "--output", path, "--scheduler", client.scheduler.address)
+        killer.join()
+    assert status == 0 and killed[0] < 400 and counts(mcad.load_study(path)) == unbroken(400)

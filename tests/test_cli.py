@@ -1,0 +1,108 @@
+import csv
+import json
+import socket
+
+import numpy as np
+import plain
+import pytest
+from scipy.io import loadmat
+
+import jaxmcad as mcad
+
+SMALL = ["--devices-per-cell", 30, "--active-per-cell", 3, "--signature-length", 8]
+S, G, Y, TRUTH = plain.draw(0)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("data.npz", S=S, Beta=G.T, Y=Y, sigma_sqr=1, truth=TRUTH)
+
+
+def test_sample_then_detect(run, tmp_path):
+    assert run("sample", "one.mat", *SMALL, "--plot", "map.svg")[0] == 0
+    status, output, errors = run("detect", "one.mat")
+    assert (status, errors) == (0, "") and "of 21 active devices" in output and "The model fits" in output
+    assert "<svg" in (tmp_path / "map.svg").read_text()
+
+
+def test_every_output_format_holds_the_answer_and_says_how_devices_are_numbered(run, tmp_path):
+    expected = mcad.solve(plain.problem(0)).activity
+    for suffix in ("npz", "mat", "csv", "json"):
+        status, output, _ = run("detect", "data.npz", "--output", f"out.{suffix}")
+        first = int(suffix == "mat")
+        assert status == 0 and f"Numbered from {first}: {np.flatnonzero(expected > 0.5)[0] + first} " in output
+    rows = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
+    assert rows[0]["device_from_0"] == "0"
+    np.testing.assert_allclose([float(row["activity"]) for row in rows], expected)
+    files = np.load("out.npz"), loadmat("out.mat", squeeze_me=True), json.loads((tmp_path / "out.json").read_text())
+    for file, first in zip(files, (0, 1, 0), strict=True):
+        np.testing.assert_allclose(file["activity"], expected)
+        assert file["first_device_number"] == file["device"][0] == first and file["converged"]
+
+
+def test_slots_are_all_solved_and_a_bad_one_costs_no_other(run):
+    slots = np.stack([Y, Y * np.nan, Y[..., ::-1]], axis=-1)
+    np.savez("slots.npz", S=S, Beta=G, Y=slots, sigma_sqr=1, truth=np.tile(TRUTH, (3, 1)))
+    status, output, errors = run("detect", "slots.npz", "--output", "out.npz")
+    assert status == 2 and "Slot 1, from 0: received holds NaN" in errors and "of 42 active devices" in output
+    answers = np.load("out.npz")
+    assert answers["status"].tolist() == ["converged", "invalid", "converged"]
+    np.testing.assert_allclose(answers["activity"][0], answers["activity"][2], atol=1e-6)
+
+
+def test_the_posterior_is_a_detector(run):
+    assert run("detect", "data.npz", "--solver", "posterior", "--activity-rate", 0.1, "--output", "out.npz")[0] == 0
+    np.testing.assert_allclose(np.load("out.npz")["probability"], TRUTH, atol=0.05)
+
+
+def test_not_converging_exits_1_and_a_wrong_model_warns(run):
+    status, output, _ = run("detect", "data.npz", "--max-iterations", 2)
+    assert status == 1 and "Not converged" in output
+    np.savez("wrong.npz", S=S.conj(), Beta=G.T, Y=Y, sigma_sqr=1)
+    status, _, errors = run("detect", "wrong.npz")
+    assert status == 0 and "warning" in errors and "conjugated signatures" in errors
+
+
+def test_simulate_sweeps_exports_and_plots(run, tmp_path):
+    flags = ["--trials", 3, "--sweep", "antennas", 8, 16, "--export", "curves.csv", "--plot", "curves.pdf"]
+    status, output, _ = run("simulate", *SMALL, *flags)
+    assert status == 0 and "antennas=8" in output and "antennas=16" in output and "missed detection" in output
+    assert (tmp_path / "curves.pdf").read_bytes().startswith(b"%PDF")
+    assert (tmp_path / "curves.csv").read_text().startswith("threshold,detector,antennas,trials")
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("simulate --active-per-cell 201", "active_per_cell"),
+        ("simulate --sweep active-per-cell 1 999", "active_per_cell"),
+        ("simulate --sweep colour 1", "colour"),
+        ("simulate --sweep radius 1 --sweep radius 2", "twice"),
+        ("simulate --trials 0", "trials"),
+        ("simulate --solver magic", "magic"),
+        ("simulate --output missing/study.npz", "Cannot write"),
+        ("simulate --plot curves.bmp", ".png"),
+        ("simulate --devices-per-cell 1000000000", "memory"),
+        ("simulate --network cell-free --cells 7", "--cells"),
+        ("simulate --seed -1", "seed"),
+        ("simulate --unknown", "--unknown"),
+        ("sample data.txt", ".npz"),
+        ("sample big.npz --devices-per-cell 1000000000", "memory"),
+        ("detect missing.npz", "No such file"),
+        ("detect .", "directory"),
+        ("detect data.npz --output ./data.npz", "never overwritten"),
+        ("detect data.npz --solver posterior", "--activity-rate"),
+        ("detect data.npz --noise-power -1e2", "--noise-db"),
+    ],
+)
+def test_impossible_settings_get_one_line(command, cause, run):
+    status, _, errors = run(*command.split())
+    assert status == 2 and errors.count("\n") == 1 and cause in errors
+
+
+def test_an_unreachable_scheduler_gets_one_line(run):
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # Held, but not listening.
+        status, _, errors = run("simulate", "--scheduler", f"tcp://127.0.0.1:{ours.getsockname()[1]}")
+    assert status == 2 and errors.count("\n") == 1 and "Cannot reach" in errors

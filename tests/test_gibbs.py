@@ -1,0 +1,61 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import plain
+import pytest
+from scipy import special
+
+import jaxmcad as mcad
+from jaxmcad import gibbs
+
+KEY = jax.random.key(0)
+
+
+def case(seed, counts=(3, 6)):
+    rng = np.random.default_rng(seed)
+    S, G, rate = plain.normal(rng, 3, 11), 10 ** rng.uniform(-1, 0.5, (2, 11)), rng.uniform(0.1, 0.5, 11)
+    Y = plain.receive(rng, S, G, 1.0 * (rng.random(11) < rate), 6)
+    blocks = [block[:, :count] for block, count in zip(Y, counts, strict=True)]
+    C, states = (
+        np.array([plain.covariance(block) for block in blocks]),
+        np.array([*itertools.product((0, 1), repeat=11)]),
+    )
+    logs = [a @ special.logit(rate) - plain.objective(S, G, C, a, weights=np.array(counts)) for a in states]
+    return mcad.Problem.from_received(S, G, blocks), rate, special.softmax(logs) @ states
+
+
+@pytest.mark.parametrize("block", [32, 4])
+def test_it_matches_exact_enumeration_under_vmap(block, monkeypatch):
+    """A block of 4 brings in partial sweeps and overlapping blocks, as on a large problem."""
+    monkeypatch.setattr(gibbs, "_BLOCK", block)
+    problems, rates, exact = zip(*map(case, range(3)), strict=True)
+    batch = jax.tree.map(lambda *each: jnp.stack(each), *problems)
+    result = jax.vmap(lambda p, rate: mcad.posterior(p, activity_rate=rate, key=KEY, sweeps=6000 + block))(
+        batch, np.array(rates)
+    )
+    assert result.converged.all() and ((np.array(exact) > 0.1) & (np.array(exact) < 0.9)).sum() > 8
+    np.testing.assert_allclose(result.probability, exact, atol=0.03)
+
+
+def test_chains_that_cannot_mix_say_so():
+    """Two devices that are the same: exactly one is on, and no single flip leads from one to the other."""
+    S, G, Y, a = plain.draw(0)
+    first = np.flatnonzero(a)[0]
+    S[:, first + 1], G[:, first + 1] = S[:, first], G[:, first]
+    result = mcad.posterior(mcad.Problem.from_received(S, G, Y), activity_rate=0.1, key=KEY, chains=16, sweeps=20)
+    assert result.status.name == "chains_disagree" and not result.converged
+    assert np.flatnonzero(result.disagreement > 0.9).tolist() == [first, first + 1]
+
+
+def test_bad_input():
+    S, G, C = plain.instance(0)
+    for problem, rate, cause in (
+        (mcad.Problem(S, G, C), 0.1, "antennas"),
+        (mcad.Problem(S, G, C, antennas=512, upper=np.inf), 0.1, "upper"),
+        (plain.problem(0), 1.0, "activity_rate"),
+        (plain.problem(0), np.full(3, 0.1), "activity_rate"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            mcad.posterior(problem, activity_rate=rate, key=KEY)

@@ -1,0 +1,71 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import plain
+import pytest
+
+import jaxmcad as mcad
+from jaxmcad import curvature
+from jaxmcad.likelihood import evaluate
+from jaxmcad.model import build_model
+from jaxmcad.problem import spectrum_of
+
+SHAPES = [(3, 11, 5), (1, 3, 25)]  # B, D, L; the second has L > D and takes the blocked triangular inverse.
+
+
+def random_case(seed, B, D, L, unit=1.0):
+    rng = np.random.default_rng(seed)
+    S, G = plain.normal(rng, L, D), 10 ** rng.uniform(-1, 3, (B, D)) * (rng.random((B, D)) > 0.2)
+    C = plain.covariance(plain.receive(rng, S, G, 1.0 * (rng.random(D) < 0.4), 20))
+    a, noise, antennas = rng.random(D) * (rng.random(D) > 0.3), rng.uniform(0.5, 2, B), rng.integers(4, 40, B)
+    problem = mcad.Problem(S, G * unit, C * unit, noise * unit, antennas)
+    return problem, (S, G * unit, C * unit, a), {"noise": noise * unit, "weights": antennas / antennas.mean()}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("unit", [1, 1e-13])
+@pytest.mark.parametrize("seed", range(3))
+def test_value_gradient_and_residual_match_the_formulas(seed, unit, shape):
+    problem, arrays, options = random_case(seed, *shape, unit)
+    a, expected = arrays[3], plain.gradient(*arrays, **options)
+    assert mcad.objective(problem, a) == pytest.approx(plain.objective(*arrays, **options), rel=1e-10)
+    np.testing.assert_allclose(jax.grad(mcad.objective, 1)(problem, a), expected, rtol=1e-7, atol=1e-9)
+    assert mcad.kkt_residual(problem, a) == pytest.approx(plain.residual(*arrays, **options), rel=1e-7)
+
+
+def test_gradient_matches_finite_differences():
+    problem, (*_, a), _ = random_case(0, *SHAPES[0])
+    a = a + 0.05
+    differences = [(mcad.objective(problem, a + e) - mcad.objective(problem, a - e)) / 2e-6 for e in 1e-6 * np.eye(11)]
+    np.testing.assert_allclose(jax.grad(mcad.objective, 1)(problem, a), differences, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("tabulate", [False, True])
+def test_the_fast_paths_equal_the_derivatives_of_objective(tabulate):
+    problem, (*_, a), _ = random_case(1, *SHAPES[0])
+    direction, everyone = np.random.default_rng(0).normal(size=a.size), jnp.arange(a.size)
+
+    @jax.jit
+    def fast():
+        model = build_model(problem, spectrum_of(problem), tabulate=tabulate)
+        point = evaluate(model, a, 1e-3)
+        if tabulate:
+            hessian = curvature.tabulated_hessian(model, point, everyone)
+        else:
+            hessian = curvature.hessian(model, point, everyone, float)
+        return point, point.scale * hessian(point.scale * direction)
+
+    point, product = fast()
+    gradient, expected = jax.jvp(lambda a: jax.grad(mcad.objective, 1)(problem, a), (a,), (direction,))
+    assert point.objective == pytest.approx(float(mcad.objective(problem, a)), rel=1e-12)
+    np.testing.assert_allclose(point.gradient, gradient, rtol=1e-8)
+    np.testing.assert_allclose(product, expected, rtol=2e-3 if tabulate else 1e-8)
+
+
+def test_objective_is_right_in_float32_where_the_model_swamps_the_data(float32):
+    """An idle device beside a station, switched on, makes even the whitened Σ ill-conditioned."""
+    S, G, Y, a = plain.draw(0)
+    idle = np.flatnonzero(a == 0)[0]
+    G[0, idle], a[idle] = 1e11, 1
+    expected = plain.objective(S, G, plain.covariance(Y), a)
+    assert mcad.objective(mcad.Problem.from_received(S, G, Y), a) == pytest.approx(expected, abs=0.01)

@@ -1,0 +1,98 @@
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import plain
+import pytest
+
+import jaxmcad as mcad
+
+S, G, Y, _ = plain.draw(0)
+C = plain.covariance(Y)
+GOOD = {"signatures": S, "gains": G, "covariance": C, "noise_power": 1.0, "antennas": 512, "upper": 1.0}
+
+
+def spoiled(array, value):
+    array = array.copy()
+    array.flat[1] = value
+    return array
+
+
+BAD_VALUES = [
+    ("signatures", spoiled(S, np.nan), "NaN"),
+    ("gains", spoiled(G, np.inf), "infinity"),
+    ("gains", spoiled(G, -1e-20), "negative"),
+    ("covariance", spoiled(C, np.nan), "NaN"),
+    ("covariance", spoiled(C, 2 * abs(C).max()), "not Hermitian"),
+    ("covariance", C - C[:, :1, :1].real * np.eye(8), "semi-definite"),
+    ("covariance", np.broadcast_to(np.eye(8)[::-1] + 0j, C.shape), "semi-definite"),
+    ("noise_power", 0.0, "above 0"),
+    ("noise_power", np.nan, "finite"),
+    ("antennas", 0, "at least 1"),
+    ("upper", -1.0, "above 0"),
+]
+BAD_SHAPES = [
+    ("signatures", S[0], "shape"),
+    ("signatures", "text", "numbers"),
+    ("gains", G.T, "shape"),
+    ("gains", G + 0j, "real"),
+    ("gains", [[1, 2], [3]], "rectangular"),
+    ("covariance", C[1:], "shape"),
+    ("noise_power", np.ones(3), "shape"),
+    ("noise_power", None, "numbers"),
+    ("upper", np.ones(7), "shape"),
+]
+
+
+@pytest.mark.parametrize(("name", "value", "cause"), BAD_VALUES + BAD_SHAPES)
+def test_bad_input_names_the_argument_and_the_cause(name, value, cause):
+    with pytest.raises(ValueError, match=f"^{name}.*{cause}"):
+        mcad.Problem(**GOOD | {name: value})
+
+
+@pytest.mark.parametrize("received", [spoiled(Y, np.nan), Y[1:], Y[0], Y[..., :0], list(Y[:, 1:])])
+def test_bad_received_signal(received):
+    with pytest.raises(ValueError, match="^received"):
+        mcad.Problem.from_received(S, G, received)
+
+
+def test_under_vmap_a_bad_instance_says_so_and_harms_no_other():
+    cases = [GOOD] + [GOOD | {name: value} for name, value, _ in BAD_VALUES]
+    batch = {name: jnp.array([case[name] for case in cases]) for name in GOOD}
+    solutions = jax.vmap(lambda given: mcad.solve(mcad.Problem(**given)))(batch)
+    assert solutions.converged.tolist() == [True] + [False] * len(BAD_VALUES)
+    assert plain.residual(S, G, C, solutions.activity[0]) < 1e-3
+    assert np.isnan(solutions.activity[1:]).all()
+    for index, (name, _, cause) in enumerate(BAD_VALUES, 1):
+        assert str(solutions.status[index]).startswith(name) and cause in str(solutions.status[index])
+    assert "1 of 12: Converged." in str(solutions.status)
+
+
+def test_rounding_is_not_bad_input():
+    low_rank = plain.covariance(Y[..., :3]).astype(np.complex64)
+    low_rank[:, 0, 1] *= 1 + 2e-7
+    assert mcad.Problem(S, G, low_rank).covariance.shape == C.shape
+
+
+def test_fields_read_back_in_the_users_units():
+    problem = mcad.Problem.from_received(S, G * 1e-13, Y * 10**-6.5, 1e-13)
+    np.testing.assert_array_equal(problem.gains, G * 1e-13)
+    np.testing.assert_allclose(problem.covariance, C * 1e-13, rtol=1e-10)
+    assert (problem.noise_power, problem.antennas, problem.upper) == (1e-13, 512, 1)
+
+
+def test_a_replaced_covariance_is_the_one_that_counts():
+    problem = eqx.tree_at(lambda p: p.covariance, mcad.Problem(**GOOD), jnp.asarray(2 * C))
+    a = np.full(G.shape[1], 0.1)
+    assert mcad.objective(problem, a) == pytest.approx(plain.objective(S, G, 2 * C, a))
+
+
+def test_importing_changes_no_setting_and_loads_nothing_heavy():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import jaxmcad; assert before == jax.config.values;"
+        "assert not {'matplotlib', 'h5py', 'distributed', 'optax'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
