@@ -6,13 +6,15 @@ It shares no code with jaxmcad, takes gains and covariances over the noise power
 import numpy as np
 from numba import njit
 
+Array = np.ndarray  # S is (L, D), G is (B, D), C is (B, L, L), and a is (D,).
 
-def covariance(S, G, a):
+
+def covariance(S: Array, G: Array, a: Array) -> Array:
     on = a != 0
     return (S[:, on] * (G * a)[:, None, on]) @ S[:, on].conj().T + np.eye(len(S))
 
 
-def select(a, grad, k, tol):
+def select(a: Array, grad: Array, k: int, tol: float) -> Array:
     """The paper's active set at iteration k."""
     zero, one = a == 0, a == 1
     inner = max(5.0**-k, tol / np.sqrt(0.3 * a.size))
@@ -24,7 +26,7 @@ def select(a, grad, k, tol):
 
 
 @njit(cache=True, fastmath=True)
-def _value(d, x, y):
+def _value(d: float, x: Array, y: Array) -> float:
     total = 0.0
     for j in range(x.size):
         t = max(1 + d * x[j], 1e-300)
@@ -33,7 +35,7 @@ def _value(d, x, y):
 
 
 @njit(cache=True, fastmath=True)
-def _step(x, y, lo, hi):
+def _step(x: Array, y: Array, lo: float, hi: float) -> float:
     """Best of the fixed points reached from 0 and from each station's own minimiser."""
     best, best_value = 0.0, 0.0
     for start in range(-1, x.size):
@@ -56,7 +58,7 @@ def _step(x, y, lo, hi):
 
 
 @njit(cache=True, fastmath=True)
-def _sweep(order, St, Gt, C, inverse, a):
+def _sweep(order: Array, St: Array, Gt: Array, C: Array, inverse: Array, a: Array) -> int:
     B, L = C.shape[0], C.shape[1]
     u = np.empty((B, L), np.complex128)
     x, y = np.empty(B), np.empty(B)
@@ -80,7 +82,9 @@ def _sweep(order, St, Gt, C, inverse, a):
     return updates
 
 
-def algorithm_2(S, G, C, seed=0, tol=1e-3, max_iter=200):
+def algorithm_2(
+    S: Array, G: Array, C: Array, seed: int = 0, tol: float = 1e-3, max_iter: int = 200
+) -> tuple[Array, int, int, int]:
     """Returns a, iterations, checks, updates."""
     rng = np.random.default_rng(seed)
     St, Gt = np.ascontiguousarray(S.T), np.ascontiguousarray(G.T)

@@ -50,8 +50,8 @@ def monte_carlo(
         sweep: Scenario parameters and their values, such as `{"antennas": [32, 64]}`. Several make a grid.
         network_seed: Holds positions, shadowing and signatures at those of `jax.random.key(network_seed)`.
         target_errors: Ends a point early, once every detector has made this many errors at threshold 0.5.
-        tol: As in `solve`.
-        max_iterations: As in `solve`.
+        tol: As in `solve`. `Gibbs` starts from a solve with the defaults.
+        max_iterations: Likewise.
         output: A `.npz` file that is kept up to date. If it exists, the study in it is resumed or extended.
         progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
         batch_size: Trials in each compiled call. It does not change the counts.
