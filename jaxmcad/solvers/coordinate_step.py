@@ -66,7 +66,8 @@ def best_move(x: Stations, y: Stations, weights: Stations, low: Scalar, high: Sc
             new = jnp.clip(moves - divide(slope, curvature), floor, ceiling)
             return new, jnp.max((new - moves) ** 2 * curvature) > eps**1.5, done + 1
 
-        return lax.while_loop(lambda carry: carry[1] & (carry[2] < rounds), improve, (moves, unsettled, 0))[:2]
+        first = (moves, unsettled, jnp.array(0))
+        return lax.while_loop(lambda carry: carry[1] & (carry[2] < rounds), improve, first)[:2]
 
     starts = jnp.clip(jnp.append(divide(divide(y, x) - 1, x), 0), floor, ceiling)
     moves, unsettled = iterate(starts, False, _PLAIN_ROUNDS, jnp.array(True))
