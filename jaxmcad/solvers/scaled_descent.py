@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmcad import stopping
 from jaxmcad.arrays import choose, divide
@@ -15,7 +15,7 @@ Vector = Float[Array, "F"]
 Scalar = Float[Array, ""]
 Core = Float[Array, "B B"]
 
-_MAX_ROUNDS = 20
+_MAX_ROUNDS = 200
 _MAX_PASSES = 40
 _MEMORY = 8
 
@@ -29,6 +29,17 @@ class Search(NamedTuple):
     recent: Float[Array, "memory"]  # The last few accepted values; a step has only the worst of them to beat.
 
 
+class Round(NamedTuple):
+    """Where `propose` stands in its search for the B multipliers."""
+
+    trial: Float[Array, "B"]
+    best: Float[Array, "B"]
+    lowest: Scalar  # The dual function at `best`.
+    core: Core
+    exact: Bool[Array, ""]
+    count: Int[Array, ""]
+
+
 def begin(activity: Vector, value: Scalar, gradient: Vector) -> Search:
     return Search(activity, gradient, jnp.full_like(value, 0.5), jnp.full(_MEMORY, value))
 
@@ -37,7 +48,7 @@ def propose(search: Search, metric: Metric, low: Vector, high: Vector) -> tuple[
     """The minimiser over [low, high] of the quadratic model, and the metric's `core` for the devices that it left free.
 
     Given the B numbers coupling · step, the devices decouple. Newton's method finds those, and is exact as soon as it
-    knows which devices end on a bound.
+    knows which devices end on a bound. It can cycle before that, so a round that does not lower the dual is halved.
     """
     pull = -search.length * divide(search.gradient, metric.scale)
     floor = (low - search.activity) * metric.scale
@@ -46,15 +57,21 @@ def propose(search: Search, metric: Metric, low: Vector, high: Vector) -> tuple[
     def side(step: Vector) -> Array:
         return (step >= ceiling).astype(jnp.int8) - (step <= floor)
 
-    def newton(carry: tuple[Vector, Core, Array, Array]) -> tuple[Vector, Core, Array, Array]:
-        step, _, _, rounds = carry
-        free = side(step) == 0
+    def advance(last: Round) -> Round:
+        step = pull - last.trial @ metric.coupling
+        free, clipped = side(step) == 0, jnp.clip(step, floor, ceiling)
+        dual = last.trial @ last.trial / 2 + clipped @ (step - clipped / 2)
         core = metric.core(free)
-        new = pull - core @ (metric.coupling @ jnp.where(free, pull, jnp.clip(step, floor, ceiling))) @ metric.coupling
-        return new, core, jnp.any(side(new) != side(step)), rounds + 1
+        target = core @ (metric.coupling @ jnp.where(free, pull, clipped))
+        exact = jnp.all(side(pull - target @ metric.coupling) == side(step))
+        onward = Round(target, last.trial, dual, core, exact, last.count + 1)
+        halved = last._replace(trial=(last.trial + last.best) / 2, count=last.count + 1)
+        return choose(exact | (dual < last.lowest), onward, halved)
 
-    first = (pull, jnp.eye(len(metric.coupling), dtype=pull.dtype), jnp.array(True), jnp.array(0))
-    step, core, _, _ = lax.while_loop(lambda carry: carry[2] & (carry[3] < _MAX_ROUNDS), newton, first)
+    zeros = jnp.zeros_like(metric.coupling[:, 0])
+    first = Round(zeros, zeros, zeros[0] + jnp.inf, jnp.diag(zeros + 1), jnp.array(False), jnp.array(0))
+    last = lax.while_loop(lambda last: ~last.exact & (last.count < _MAX_ROUNDS), advance, first)
+    step, core = pull - last.trial @ metric.coupling, last.core
     return jnp.clip(search.activity + divide(step, metric.scale), low, high), core
 
 
