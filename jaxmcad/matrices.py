@@ -1,13 +1,17 @@
 """Operations on the small (L, L) matrices, one for each station."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Inexact
 
 Matrices = Complex[Array, "*B L L"]
 
-# OpenBLAS starts threads for larger triangular systems, and they fight XLA's for the cores.
-_LARGEST_DIRECT_INVERSE = 22
+# For a triangular system with more unknowns OpenBLAS starts threads, which fight XLA's for the cores.
+_LARGEST_UNTHREADED = 511
+_MOST_PARTS = 12
 
 
 def adjoint(matrices: Matrices) -> Matrices:
@@ -41,11 +45,15 @@ def inverse_root(sigma: Matrices) -> Matrices:
 
 
 def invert_lower(lower: Matrices) -> Matrices:
-    size = lower.shape[-1]
-    if size <= _LARGEST_DIRECT_INVERSE:
-        identity = jnp.broadcast_to(jnp.eye(size, dtype=lower.dtype), lower.shape)
-        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-    half = size // 2
-    first, last = invert_lower(lower[..., :half, :half]), invert_lower(lower[..., half:, half:])
-    corner = -last @ lower[..., half:, :half] @ first
-    return jnp.block([[first, jnp.zeros_like(corner.mT)], [corner, last]])
+    """A few columns at a time, as a batch of small systems."""
+    *batch, size, _ = lower.shape
+    parts = min(math.ceil(size / max(_LARGEST_UNTHREADED // size, 1)), _MOST_PARTS)
+    width = math.ceil(size / parts)
+    identity = np.eye(size, parts * width, dtype=lower.dtype).reshape(size, parts, width).swapaxes(0, 1)
+    columns = lax.linalg.triangular_solve(
+        jnp.broadcast_to(lower[..., None, :, :], (*batch, parts, size, size)),
+        jnp.broadcast_to(identity, (*batch, parts, size, width)),
+        left_side=True,
+        lower=True,
+    )
+    return columns.swapaxes(-3, -2).reshape(*batch, size, -1)[..., :size]

@@ -10,7 +10,7 @@ from jaxmcad.likelihood import evaluate
 from jaxmcad.model import build_model
 from jaxmcad.problem import spectrum_of
 
-SHAPES = [(3, 11, 5), (1, 3, 25)]  # B, D, L; the second has L > D and takes the blocked triangular inverse.
+SHAPES = [(3, 11, 5), (1, 3, 25)]  # B, D, L; the second has L > D and inverts its triangles in parts.
 
 
 def random_case(seed, B, D, L, unit=1.0):
