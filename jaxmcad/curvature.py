@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from jaxmcad import products, table
 from jaxmcad.arrays import divide
-from jaxmcad.likelihood import Point, inverse_and_weighted
+from jaxmcad.likelihood import Point, inverse_and_weighted, over_stations
 from jaxmcad.matrices import multiply, sandwich
 from jaxmcad.model import Model
 
@@ -56,30 +56,34 @@ class Metric(NamedTuple):
 def hessian(model: Model, point: Point, chosen: Int[Array, "F"], dtype: DTypeLike) -> Linear:
     """The Hessian among the chosen devices, from whitened columns held in `dtype`, and as exact as that type."""
     amplitudes = jnp.sqrt(divide(model.gains[:, chosen], point.scale[chosen])).astype(dtype)
-    signatures = model.signatures.map(lambda part: part[:, chosen].astype(dtype))
+    signatures = _among(model.signatures, chosen, dtype)
     columns = products.transform(multiply(point.root, model.whitener), signatures)
     columns = columns.map(lambda part: part * amplitudes[:, None])
-    excess = (2 * sandwich(point.root, model.covariance) - jnp.eye(model.length)) * model.weights[:, None, None]
+    excess = 2 * sandwich(point.root, model.covariance) - jnp.eye(model.length)
 
     def apply(direction: Vector) -> Vector:
         def respond(columns: products.Columns, excess: Array) -> Vector:
             return products.forms(multiply(products.gram(columns, direction), excess), columns)
 
-        terms = products.each_station(respond, columns, excess)
-        return sum(terms[1:], terms[0]).astype(direction.dtype)
+        return over_stations(model, products.each_station(respond, columns, excess).astype(direction.dtype))
 
     return apply
 
 
 def tabulated_hessian(model: Model, point: Point, chosen: Int[Array, "F"]) -> Linear:
     """The same from a float32 table: several times faster, with a relative error of about 10⁻⁸ times the condition."""
-    rows = table.tabulate(model.signatures.map(lambda part: part[:, chosen].astype(jnp.float32)))
+    rows = table.tabulate(_among(model.signatures, chosen, jnp.float32))
     gains = divide(model.gains[:, chosen], point.scale[chosen])
     inverse, weighted = inverse_and_weighted(model, multiply(point.root, model.whitener), point.root)
-    excess = (2 * weighted - inverse) * model.weights[:, None, None]
+    excess = 2 * weighted - inverse
 
     def apply(direction: Vector) -> Vector:
-        terms = gains * table.forms(rows, multiply(multiply(inverse, table.gram(rows, gains * direction)), excess))
-        return sum(terms[1:], terms[0])
+        response = multiply(multiply(inverse, table.gram(rows, gains * direction)), excess)
+        return over_stations(model, gains * table.forms(rows, response))
 
     return apply
+
+
+def _among(signatures: products.Columns, chosen: Int[Array, "F"], dtype: DTypeLike) -> products.Columns:
+    # Plain indexing gives column-major arrays, which triple the time to build a table.
+    return signatures.map(lambda part: jnp.take_along_axis(part, chosen[None].repeat(len(part), 0), 1).astype(dtype))
