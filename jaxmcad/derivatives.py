@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmcad import curvature, working_set
+from jaxmcad import curvature, stopping, working_set
 from jaxmcad.arrays import divide, full_precision, only_if
 from jaxmcad.likelihood import Point, objective_near
 from jaxmcad.model import Model
@@ -43,7 +43,7 @@ def _implicit(stationary: bool, primals: tuple[Problem, Model, Point, Array], ta
     # Masking the input as well as the output keeps an invalid instance's NaN out of both modes.
     change = jax.tree.map(lambda tangent: jnp.where(converged, tangent, 0), tangents[0])
 
-    target = point.activity - divide(divide(point.gradient, point.scale), point.scale)
+    target = stopping.unclipped(point.activity, point.gradient, point.scale)
     free = (target > 0) & (target < model.upper) & (point.scale > 0) & converged
     carried = jnp.where(target >= model.upper, change.upper, 0)
     inverse_scale = jnp.where(free, divide(1, point.scale), 0)

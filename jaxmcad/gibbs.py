@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxmcad import products
-from jaxmcad.arrays import as_key, as_numbers, divide, full_precision, namespace, only_if, require_count, require_shape
+from jaxmcad import products, stopping
+from jaxmcad.arrays import as_key, as_numbers, full_precision, namespace, only_if, require_count, require_shape
 from jaxmcad.likelihood import evaluate, factorise
 from jaxmcad.model import Model, build_model
 from jaxmcad.problem import Problem, require_antennas, spectrum_of
@@ -100,7 +100,7 @@ def _posterior(problem: Problem, rate: Array, key: PRNGKeyArray, sweeps: int, ch
     point = evaluate(model, estimate.activity, 0.0)
 
     # Doubtful devices first: those for which, by the curvature, neither 0 nor 1 is far worse than the other.
-    target = point.activity - divide(divide(point.gradient, point.scale), point.scale)
+    target = stopping.unclipped(point.activity, point.gradient, point.scale)
     order = jnp.argsort(abs(target - 0.5) * point.scale**2)
     model = model._replace(stored=model.columns().map(lambda part: part[..., order]))
     prior = jnp.broadcast_to(jax.scipy.special.logit(rate), order.shape)[order]

@@ -18,6 +18,15 @@ def scaled_step(activity: Vector, gradient: Vector, scale: Vector, upper: Vector
     return scale * _projected(activity, divide(divide(gradient, scale), scale), upper)
 
 
+def scaled_distance(activity: Vector, gradient: Vector, scale: Vector, upper: Vector) -> Float[Array, ""]:
+    return jnp.linalg.norm(scaled_step(activity, gradient, scale, upper))
+
+
+def unclipped(activity: Vector, gradient: Vector, scale: Vector) -> Vector:
+    """a − ∇f / h: where each device would go, by its expected curvature, if there were no box."""
+    return activity - divide(divide(gradient, scale), scale)
+
+
 def breaches(activity: Vector, gradient: Vector, scale: Vector, upper: Vector) -> Float[Array, "measures D"]:
     """Each device's share of each measure.
 

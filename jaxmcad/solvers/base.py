@@ -32,6 +32,11 @@ class Work(NamedTuple):
     def none(cls) -> "Work":
         return cls(jnp.array(0), jnp.array(0), jnp.array(0))
 
+    @classmethod
+    def of_pass(cls, before: Float[Array, "F"], after: Float[Array, "F"]) -> "Work":
+        """One move computed for each of these devices."""
+        return cls(jnp.array(before.size), jnp.array(before.size), jnp.sum(after != before))
+
 
 class Solver(eqx.Module):
     """An algorithm. A subclass writes `step`; `solve` adds stopping, status, history and derivatives."""

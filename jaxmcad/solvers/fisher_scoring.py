@@ -53,14 +53,14 @@ class FisherScoring(Solver):
         aimed = search._replace(gradient=search.gradient - stopping.aim(a, metric.scale, turn.tol))
         # An overshoot to zero is slow to undo, so a device that matters shrinks five-fold at most.
         low = jnp.where(a * metric.scale > 0.1, a / 5, 0)
-        gap = jnp.linalg.norm(stopping.scaled_step(a, search.gradient, metric.scale, model.upper))
+        gap = stopping.scaled_distance(a, search.gradient, metric.scale, model.upper)
         near = jnp.where(state.was_newton & ~accepted, gap / 10, state.near)
         newton = accepted & (gap < near) & working_set.suffices(point, model.upper)
         newton &= _hessian_error(model, point) < _LARGEST_HESSIAN_ERROR
 
         def score() -> tuple[Vector, Core, Work]:
             proposal, core = propose(aimed, metric, low, model.upper)
-            return proposal, core, Work(jnp.array(a.size), jnp.array(a.size), jnp.sum(proposal != a))
+            return proposal, core, Work.of_pass(a, proposal)
 
         result = only_if(~newton, score, (a, state.core, Work.none()))
         result = only_if(newton, lambda: _newton(model, point, aimed.gradient, metric, low, gap, turn.tol), result)

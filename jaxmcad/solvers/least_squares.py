@@ -26,7 +26,7 @@ class LeastSquares(Solver):
     def step(self, model: Model, point: Point, state: None, turn: Turn) -> tuple[Vector, None, Work]:
         metric, a = _metric(model), point.activity
         slope = _gradient(model, a)
-        gap = jnp.linalg.norm(stopping.scaled_step(a, slope, metric.scale, model.upper))
+        gap = stopping.scaled_distance(a, slope, metric.scale, model.upper)
 
         def hessian(direction: Vector) -> Vector:
             return divide(

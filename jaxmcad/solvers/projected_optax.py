@@ -64,12 +64,12 @@ class ProjectedOptax(Solver):
         update, optimizer = self._update(gradient, state.optimizer, a * scale, point.objective, value)
         proposal = jnp.clip(a + state.damping * divide(update, scale), 0, model.upper)
 
-        now = jnp.array([point.objective, jnp.linalg.norm(stopping.scaled_step(a, point.gradient, scale, model.upper))])
+        now = jnp.array([point.objective, stopping.scaled_distance(a, point.gradient, scale, model.upper)])
         stalled = jnp.where(jnp.any(now < state.best), 0, state.stalled + 1)
         damping = jnp.where(stalled == _PATIENCE, state.damping / 2, state.damping)
         best = jnp.where(stalled == _PATIENCE, now, jnp.minimum(state.best, now))
         state = State(optimizer, damping, best, stalled % _PATIENCE)
-        return proposal, state, Work(jnp.array(a.size), jnp.array(a.size), jnp.sum(proposal != a))
+        return proposal, state, Work.of_pass(a, proposal)
 
     def _update(self, gradient: Vector, state: Any, scaled: Vector, value: Array, value_fn: Any) -> tuple[Vector, Any]:
         import optax

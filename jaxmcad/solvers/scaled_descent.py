@@ -37,7 +37,7 @@ class Round(NamedTuple):
     lowest: Scalar  # The dual function at `best`.
     core: Core
     exact: Bool[Array, ""]
-    count: Int[Array, ""]
+    rounds: Int[Array, ""]
 
 
 def begin(activity: Vector, value: Scalar, gradient: Vector) -> Search:
@@ -64,13 +64,13 @@ def propose(search: Search, metric: Metric, low: Vector, high: Vector) -> tuple[
         core = metric.core(free)
         target = core @ (metric.coupling @ jnp.where(free, pull, clipped))
         exact = jnp.all(side(pull - target @ metric.coupling) == side(step))
-        onward = Round(target, last.trial, dual, core, exact, last.count + 1)
-        halved = last._replace(trial=(last.trial + last.best) / 2, count=last.count + 1)
+        onward = Round(target, last.trial, dual, core, exact, last.rounds + 1)
+        halved = last._replace(trial=(last.trial + last.best) / 2, rounds=last.rounds + 1)
         return choose(exact | (dual < last.lowest), onward, halved)
 
     zeros = jnp.zeros_like(metric.coupling[:, 0])
     first = Round(zeros, zeros, zeros[0] + jnp.inf, jnp.diag(zeros + 1), jnp.array(False), jnp.array(0))
-    last = lax.while_loop(lambda last: ~last.exact & (last.count < _MAX_ROUNDS), advance, first)
+    last = lax.while_loop(lambda last: ~last.exact & (last.rounds < _MAX_ROUNDS), advance, first)
     step, core = pull - last.trial @ metric.coupling, last.core
     return jnp.clip(search.activity + divide(step, metric.scale), low, high), core
 
@@ -101,7 +101,7 @@ def minimise_quadratic(
         a, core = propose(search, metric, low, high)
         gradient = slope + metric.scale * hessian((a - start) * metric.scale)
         onward, accepted = judge(search, metric, core, a, (gradient + slope) @ (a - start) / 2, gradient, slack=0.0)
-        left = jnp.linalg.norm(stopping.scaled_step(a - low, gradient, metric.scale, high - low))
+        left = stopping.scaled_distance(a - low, gradient, metric.scale, high - low)
         work = Work(jnp.array(a.size), work.checks + a.size, work.updates + jnp.sum(a != search.activity))
         return onward, core, accepted & (left < goal), work
 
