@@ -51,6 +51,13 @@ def test_slots_are_all_solved_and_a_bad_one_costs_no_other(run):
     np.testing.assert_allclose(answers["activity"][0], answers["activity"][2], atol=1e-6)
 
 
+def test_a_list_of_device_numbers_is_not_mistaken_for_the_truth(run):
+    np.savez("listed.npz", A=S, Beta=G.T, Y=Y, sigma_sqr=1, support=np.flatnonzero(TRUTH))
+    status, output, _ = run("detect", "listed.npz")
+    assert status == 0 and "support is not used as the truth" in output and "Against the truth" not in output
+    assert "A is not used" not in output
+
+
 def test_the_posterior_is_a_detector(run):
     assert run("detect", "data.npz", "--solver", "posterior", "--activity-rate", 0.1, "--output", "out.npz")[0] == 0
     np.testing.assert_allclose(np.load("out.npz")["probability"], TRUTH, atol=0.05)

@@ -11,7 +11,7 @@ from jaxmcad.files.study_file import save_study
 from jaxmcad.files.writing import require_writable
 from jaxmcad.plots import plot_errors
 from jaxmcad.simulation import monte_carlo
-from jaxmcad.studies.detectors import NAMED
+from jaxmcad.studies.detectors import DEFAULT_NAME, NAMED
 
 _CONNECT_SECONDS = 3
 
@@ -41,26 +41,23 @@ def run(flags: argparse.Namespace) -> int:
     common.check_plot(flags)
     for path in flags.export:
         require_writable(path, (".csv", ".mat"))
-    passed = [
-        "trials",
-        "seed",
-        "network_seed",
-        "target_errors",
-        "tol",
-        "max_iterations",
-        "output",
-        "batch_size",
-        "memory_limit",
-    ]
     start = time.perf_counter()
     with _client(flags.scheduler) as client:
         try:
             study = monte_carlo(
                 scenario,
-                flags.solver or next(iter(NAMED)),
+                flags.solver or DEFAULT_NAME,
+                trials=flags.trials,
+                seed=flags.seed,
                 sweep=sweep,
+                network_seed=flags.network_seed,
+                target_errors=flags.target_errors,
+                tol=flags.tol,
+                max_iterations=flags.max_iterations,
+                output=flags.output,
+                batch_size=flags.batch_size,
+                memory_limit=flags.memory_limit,
                 client=client,
-                **{name: getattr(flags, name) for name in passed},
             )
         except KeyboardInterrupt as interrupt:
             print(getattr(interrupt, "study", ""))

@@ -41,6 +41,7 @@ def write_answers(path: PathLike, answers: Mapping[str, np.ndarray], threshold: 
 
 
 def _json_ready(array: np.ndarray) -> Any:
-    return (
-        np.where(np.isfinite(array), array.astype(object), np.array(None)) if array.dtype.kind == "f" else array
-    ).tolist()
+    """JSON has no NaN, so that becomes null."""
+    if array.dtype.kind == "f":
+        array = np.where(np.isfinite(array), array.astype(object), np.array(None))
+    return array.tolist()

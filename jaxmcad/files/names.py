@@ -19,6 +19,14 @@ USUAL_NAMES = {
     "upper": "",
     "truth": "a atrue xtrue active activity trueactivity support",
 }
+_IF_MISSING = {
+    "signatures": "signatures: name them with --signatures NAME",
+    "gains": "gains: name them with --gains NAME, or use --gains 1 --upper inf if the fading is unknown",
+    "covariance": "received signal or covariance: name one with --received NAME or --covariance NAME",
+    "noise_power": "noise power: give --noise-power with a number or a name (a power, in the units of the gains)",
+}
+
+Choice = str | float | None  # The user's: `NAME`, `NAME:AXES` or a number.
 
 
 class Variable(NamedTuple):
@@ -33,8 +41,30 @@ def flag(role: str) -> str:
     return "--" + role.replace("_", "-")
 
 
-def find(role: str, variables: Mapping[str, Value], choice: str | float | None, also: str = "") -> Variable | None:
-    """The variable for `role`. `choice` is the user's: a number, `NAME`, or `NAME:AXES`."""
+def find_all(path: str, variables: Mapping[str, Value], choices: Mapping[str, Choice]) -> dict[str, Variable]:
+    """The variable for each role that has one."""
+    if choices.get("received") and choices.get("covariance"):
+        raise ValueError("Give --received or --covariance, not both.")
+    # The received signal holds more digits, so it is preferred, unless only the covariance is named outright.
+    named = {_spelling(name) for name in variables} | {role for role in choices if choices[role]}
+    skip = choices.get("covariance") or ("covariance" in named and "received" not in named)
+    received = not skip and _find("received", variables, choices.get("received"))
+    roles = [role for role in USUAL_NAMES if role != ("covariance" if received else "received")]
+    also = {"antennas": "" if received else "m"}
+    found = {role: _find(role, variables, choices.get(role), also.get(role, "")) for role in roles}
+    for role in roles:
+        if role in _IF_MISSING and found[role] is None:
+            raise ValueError(f"{path!r} has no {_IF_MISSING[role]}. It holds: {', '.join(variables) or 'nothing'}.")
+    return {role: variable for role, variable in found.items() if variable is not None}
+
+
+def passed_over_as_truth(variables: Mapping[str, Value], found: Mapping[str, Variable]) -> list[str]:
+    """What the user may expect to be read as the truth, such as a list of device numbers."""
+    unused = [name for name in variables if name not in {variable.name for variable in found.values()}]
+    return [] if "truth" in found else [name for name in unused if _spelling(name) in USUAL_NAMES["truth"].split()]
+
+
+def _find(role: str, variables: Mapping[str, Value], choice: Choice, also: str = "") -> Variable | None:
     if choice is not None:
         return _chosen(role, variables, choice)
     for spellings in ([_spelling(role)], f"{USUAL_NAMES[role]} {also}".split()):
@@ -77,9 +107,7 @@ def _plausible(role: str, name: str, value: Value) -> bool:
     arrays = value.entries if isinstance(value, Cells) else [value]
     if any(array.dtype.kind not in "biufc" or array.size == 0 for array in arrays):
         return False
-    binary = (
-        all(np.isin(array, (0, 1)).all() for array in arrays) if role == "truth" or _spelling(name) == "a" else False
-    )
+    binary = (role == "truth" or _spelling(name) == "a") and all(np.isin(array, (0, 1)).all() for array in arrays)
     size, real = sum(array.size for array in arrays), not np.iscomplexobj(arrays[0])
     if role == "truth":
         return binary and size > 1

@@ -40,6 +40,29 @@ def save_study(path: PathLike, study: Study) -> None:
 
 def load_study(path: PathLike) -> Study:
     """Read a `.npz` file that `monte_carlo` or `save_study` wrote."""
+    return _read(path)[0]
+
+
+def resume(path: PathLike, empty: Study) -> Study:
+    """The study in the file, which must have the same settings; or `empty` if there is no file yet."""
+    require_writable(path, (".npz",))
+    if not os.path.exists(path):
+        return empty
+    stored, version = _read(path)
+    differences = [
+        f"{name} is {stored.settings.get(name)} there and {empty.settings.get(name)} here"
+        for name in {**stored.settings, **empty.settings}
+        if stored.settings.get(name) != empty.settings.get(name)
+    ]
+    if differences:
+        raise ValueError(f"{os.fspath(path)!r} holds another study: {'; '.join(differences)}. Choose another output.")
+    if version != __version__:
+        warnings.warn(f"{os.fspath(path)!r} was begun by jaxmcad {version}; this is {__version__}.", stacklevel=3)
+    return stored
+
+
+def _read(path: PathLike) -> tuple[Study, str]:
+    """The study, and the version of jaxmcad that wrote it."""
     name, stored = repr(os.fspath(path)), read_npz(path)
     try:
         version = int(stored["format_version"])
@@ -51,29 +74,11 @@ def load_study(path: PathLike) -> Study:
             ErrorCurve(**curve, _tally=Tally(*(np.asarray(stored[field][index]) for field in Tally._fields)))
             for index, curve in enumerate(json.loads(str(stored["curves"])))
         )
-        return Study(curves, json.loads(str(stored["settings"])))
+        return Study(curves, json.loads(str(stored["settings"]))), str(stored["library_version"])
     except NotImplementedError:
         raise ValueError(f"{name} has study format {version}, which needs a newer jaxmcad.") from None
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a jaxmcad study.") from error
-
-
-def resume(path: PathLike, empty: Study) -> Study:
-    """The study in the file, which must have the same settings; or `empty` if there is no file yet."""
-    require_writable(path, (".npz",))
-    if not os.path.exists(path):
-        return empty
-    stored = load_study(path)
-    differences = [
-        f"{name} is {stored.settings.get(name)} there and {empty.settings.get(name)} here"
-        for name in {**stored.settings, **empty.settings}
-        if stored.settings.get(name) != empty.settings.get(name)
-    ]
-    if differences:
-        raise ValueError(f"{os.fspath(path)!r} holds another study: {'; '.join(differences)}. Choose another output.")
-    if (version := str(read_npz(path)["library_version"])) != __version__:
-        warnings.warn(f"{os.fspath(path)!r} was begun by jaxmcad {version}; this is {__version__}.", stacklevel=3)
-    return stored
 
 
 def _record(curve: ErrorCurve) -> dict[str, Any]:

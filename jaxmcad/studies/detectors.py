@@ -64,6 +64,7 @@ NAMED: dict[str, Callable[[float | None], Detector]] = {
     "non-cooperative": lambda rate: NonCooperative(_known(rate, "non-cooperative")),
     "least-squares": lambda _: LeastSquares(),
 }
+DEFAULT_NAME = next(iter(NAMED))
 
 
 def resolve(detector: Detector | str, activity_rate: float | None) -> Detector:
