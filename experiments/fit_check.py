@@ -23,6 +23,9 @@ mistakes = {
     "covariance not divided by M": lambda s, g, c, m: (s, g, c * m, 1.0),
     "gains 3 dB too high": lambda s, g, c, m: (s, 2 * g, c, 1.0),
     "gains 3 dB too low": lambda s, g, c, m: (s, g / 2, c, 1.0),
+    "gains 60 dB too high": lambda s, g, c, m: (s, 1e6 * g, c, 1.0),
+    "noise left at 1, the rest in watts": lambda s, g, c, m: (s, 1e-13 * g, 1e-13 * c, 1.0),
+    "noise 30 dB too high": lambda s, g, c, m: (s, g, c, 1e3),
     "noise 20 dB too low": lambda s, g, c, m: (s, g, c, 0.01),
 }
 

@@ -83,7 +83,8 @@ class Problem(eqx.Module):
     ) -> "Problem":
         """The problem for the received signal Y: one array, or a list of (L, M_b) arrays if antenna counts differ.
 
-        This keeps twice as many digits as a covariance does, so prefer it in float32.
+        This keeps twice as many digits as a covariance does, so prefer it in float32. The default `noise_power` is
+        right only for data in units of the noise.
         """
         given = checked_shapes(signatures, gains, noise_power, None, upper)
         signal, antennas = _padded(received, len(given["gains"]), len(given["signatures"]))
