@@ -66,6 +66,15 @@ class Status(eqx.Module):
     def __getitem__(self, index: Any) -> "Status":
         return Status(self._code[index])
 
+    def __eq__(self, other: object) -> Any:
+        return self.name == other if isinstance(other, str) else super().__eq__(other)
+
+    def __ne__(self, other: object) -> Any:
+        return np.logical_not(self == other)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A status is neither true nor false: test `converged`, or compare it with a name.")
+
     def __str__(self) -> str:
         if isinstance(self._code, jax.core.Tracer):
             return "Not known until the compiled function returns."

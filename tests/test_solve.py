@@ -139,3 +139,10 @@ def test_an_optimiser_with_a_line_search_runs():
 def test_bad_arguments(bad):
     with pytest.raises((ValueError, TypeError), match=f"^{next(iter(bad))}"):
         mcad.solve(plain.problem(0), **bad)
+
+
+def test_a_status_compares_with_its_name_and_is_never_taken_for_true():
+    good, cut_short = (mcad.solve(plain.problem(0), max_iterations=count).status for count in (500, 2))
+    assert good == "converged" and cut_short != "converged" and good != cut_short and good == good[()]
+    with pytest.raises(TypeError, match="converged"):
+        bool(cut_short)
