@@ -48,6 +48,7 @@ def test_slots_are_all_solved_and_a_bad_one_costs_no_other(run):
     assert status == 2 and "Slot 1, from 0: received holds NaN" in errors and "of 42 active devices" in output
     answers = np.load("out.npz")
     assert answers["status"].tolist() == ["converged", "invalid", "converged"]
+    assert answers["fit"].tolist() == ["ok", "unchecked", "ok"]
     np.testing.assert_allclose(answers["activity"][0], answers["activity"][2], atol=1e-6)
 
 
@@ -63,12 +64,13 @@ def test_the_posterior_is_a_detector(run):
     np.testing.assert_allclose(np.load("out.npz")["probability"], TRUTH, atol=0.05)
 
 
-def test_not_converging_exits_1_and_a_wrong_model_warns(run):
+def test_not_converging_exits_1_and_a_wrong_model_warns(run, tmp_path):
     status, output, _ = run("detect", "data.npz", "--max-iterations", 2)
     assert status == 1 and "Not converged" in output
     np.savez("wrong.npz", S=S.conj(), Beta=G.T, Y=Y, sigma_sqr=1)
-    status, _, errors = run("detect", "wrong.npz")
+    status, _, errors = run("detect", "wrong.npz", "--output", "out.csv")
     assert status == 0 and "warning" in errors and "conjugated signatures" in errors
+    assert {row["fit"] for row in csv.DictReader((tmp_path / "out.csv").read_text().splitlines())} == {"bad"}
 
 
 def test_simulate_sweeps_exports_and_plots(run, tmp_path):

@@ -24,7 +24,7 @@ _ROLES = {
     "noise_power": "a name, or a number",
     "antennas": "a name, or a number",
     "upper": "a name, or a number such as inf (default: 1)",
-    "truth": "the true activity, to count errors against",
+    "truth": "the true activity, over 0 for active devices, to count errors against",
 }
 
 

@@ -57,7 +57,7 @@ def gather_answers(slots: Mapping[int, Slot], count: int, threshold: float) -> d
     answers["converged"] = answers["status"] == "converged"
     answers["objective"] = gather(lambda slot: slot.solution.objective, np.nan)
     answers["residual"] = gather(lambda slot: slot.solution.residual, np.nan)
-    answers["model_misfits"] = gather(lambda slot: slot.fit is not None and not slot.fit.ok, False)
+    answers["fit"] = gather(lambda slot: "unchecked" if slot.fit is None else "ok" if slot.fit else "bad", "unchecked")
     return answers
 
 

@@ -24,11 +24,11 @@ def write_answers(path: PathLike, answers: Mapping[str, np.ndarray], threshold: 
         names = [name for name in _FOR_EACH_DEVICE if name in answers]
         columns = [answers[name].astype(int) if name == "detected" else answers[name] for name in names]
         rows = (
-            [slot, device, *(column[slot, device] for column in columns), answers["status"][slot]]
+            [slot, device, *(column[slot, device] for column in columns), answers["status"][slot], answers["fit"][slot]]
             for slot in range(slots)
             for device in range(devices)
         )
-        write_csv(path, ["slot_from_0", "device_from_0", *names, "status"], rows)
+        write_csv(path, ["slot_from_0", "device_from_0", *names, "status", "fit"], rows)
         return
     first = first_number(path)
     fields: dict[str, Any] = {name: values if slots > 1 else values[0] for name, values in answers.items()}

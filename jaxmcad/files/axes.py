@@ -39,20 +39,27 @@ def infer(variables: Mapping[str, Variable]) -> tuple[Reading, Sizes]:
         shapes = ", ".join(f"{v.name} ({role}) is {shape_text(v.array)}" for role, v in variables.items())
         raise ValueError(
             f"The sizes fit no reading: {shapes}. Signatures are L×D, gains B×D, and the received signal B×L×M or "
-            "the covariance B×L×L, in any order of axes."
+            "the covariance B×L×L, in any order of axes. If one is the wrong variable, name another, as in "
+            "--covariance NAME."
         )
-    unsettled = {role: sorted({reading[role] for reading, _ in readings}) for role in variables}
-    if questions := [
-        f"{variables[role].name} is {shape_text(variables[role].array)}: say "
-        + " or ".join(f"{flag(role)} {variables[role].name}:{letters}" for letters in options)
-        for role, options in unsettled.items()
-        if len(options) > 1
-    ]:
-        raise ValueError(
-            f"The axes are ambiguous. {'; '.join(questions)} "
-            "(L symbols, M antennas, B stations, D devices, T slots, C a device's cell, N its number in the cell)."
-        )
+    if len(readings) > 1:
+        raise ambiguity(variables, [reading for reading, _ in readings])
     return readings[0]
+
+
+def ambiguity(variables: Mapping[str, Variable], readings: list[Reading]) -> ValueError:
+    """An error that lists the flags which tell these readings apart."""
+    options = {role: sorted({reading[role] for reading in readings if role in reading}) for role in variables}
+    questions = [
+        f"{variable.name} is {shape_text(variable.array)}: say "
+        + " or ".join(f"{flag(role)} {variable.name}:{letters}" for letters in options[role])
+        for role, variable in variables.items()
+        if len(options[role]) > 1
+    ]
+    return ValueError(
+        f"The axes are ambiguous. {'; '.join(questions)} "
+        "(L symbols, M antennas, B stations, D devices, T slots, C a device's cell, N its number in the cell)."
+    )
 
 
 def plainest(variables: Mapping[str, Variable]) -> list[tuple[Reading, Sizes]]:

@@ -5,16 +5,17 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxmcad.files.variables import Cells, Unreadable, Value
 
-# In lower case and without underscores. A bare `sigma` is left out: it is as often an amplitude as a power.
+# In lower case and without underscores. Left out: `sigma`, as often an amplitude, and `N0`, as often a density.
 USUAL_NAMES = {
     "signatures": "s a phi pilots pilot pilotmatrix signature sequences codebook",
     "gains": "beta betas g gain lsf lsfc pathgain largescalefading",
     "received": "y rx yrx receivedsignal",
     "covariance": "c cov r sigmahat samplecov samplecovariance",
-    "noise_power": "sigmasqr sigma2 sigmasq sigmasquared noisevar noisevariance n0 noise",
+    "noise_power": "sigmasqr sigma2 sigmasq sigmasquared noisevar noisevariance noise",
     "antennas": "numantennas nantennas",
     "upper": "",
     "truth": "a atrue xtrue active activity trueactivity support",
@@ -26,7 +27,7 @@ _IF_MISSING = {
     "noise_power": "noise power: give --noise-power with a number or a name (a power, in the units of the gains)",
 }
 
-Choice = str | float | None  # The user's: `NAME`, `NAME:AXES` or a number.
+Choice = str | ArrayLike | None  # The user's: `NAME`, `NAME:AXES` or the values themselves.
 
 
 class Variable(NamedTuple):
@@ -43,25 +44,31 @@ def flag(role: str) -> str:
 
 def find_all(path: str, variables: Mapping[str, Value], choices: Mapping[str, Choice]) -> dict[str, Variable]:
     """The variable for each role that has one."""
-    if choices.get("received") and choices.get("covariance"):
+    chosen = {role for role, choice in choices.items() if choice is not None}
+    if {"received", "covariance"} <= chosen:
         raise ValueError("Give --received or --covariance, not both.")
     # The received signal holds more digits, so it is preferred, unless only the covariance is named outright.
-    named = {_spelling(name) for name in variables} | {role for role in choices if choices[role]}
-    skip = choices.get("covariance") or ("covariance" in named and "received" not in named)
+    named = {_spelling(name) for name in variables} | chosen
+    skip = "covariance" in chosen or ("covariance" in named and "received" not in named)
     received = not skip and _find("received", variables, choices.get("received"))
     roles = [role for role in USUAL_NAMES if role != ("covariance" if received else "received")]
     also = {"antennas": "" if received else "m"}
     found = {role: _find(role, variables, choices.get(role), also.get(role, "")) for role in roles}
     for role in roles:
         if role in _IF_MISSING and found[role] is None:
-            raise ValueError(f"{path!r} has no {_IF_MISSING[role]}. It holds: {', '.join(variables) or 'nothing'}.")
+            doubts = "".join(
+                f" {name} is not taken unasked, given its size or values."
+                for name in passed_over(role, variables, found)
+            )
+            held = ", ".join(variables) or "nothing"
+            raise ValueError(f"{path!r} has no {_IF_MISSING[role]}. It holds: {held}.{doubts}")
     return {role: variable for role, variable in found.items() if variable is not None}
 
 
-def passed_over_as_truth(variables: Mapping[str, Value], found: Mapping[str, Variable]) -> list[str]:
-    """What the user may expect to be read as the truth, such as a list of device numbers."""
-    unused = [name for name in variables if name not in {variable.name for variable in found.values()}]
-    return [] if "truth" in found else [name for name in unused if _spelling(name) in USUAL_NAMES["truth"].split()]
+def passed_over(role: str, variables: Mapping[str, Value], found: Mapping[str, Variable | None]) -> list[str]:
+    """Unused variables with a usual name for `role`, which the user may expect to be read."""
+    used = {variable.name for variable in found.values() if variable is not None}
+    return [name for name in variables if name not in used and _spelling(name) in USUAL_NAMES[role].split()]
 
 
 def _find(role: str, variables: Mapping[str, Value], choice: Choice, also: str = "") -> Variable | None:
@@ -84,7 +91,7 @@ def _spelling(name: str) -> str:
     return name.rpartition(".")[2].lower().replace("_", "")
 
 
-def _chosen(role: str, variables: Mapping[str, Value], choice: str | float) -> Variable:
+def _chosen(role: str, variables: Mapping[str, Value], choice: str | ArrayLike) -> Variable:
     if not isinstance(choice, str):
         return Variable("the value given", np.asarray(choice))
     if re.fullmatch(r"[-+]?(inf|(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)", choice.strip(), re.IGNORECASE):

@@ -27,8 +27,8 @@ def load(
     """Read a problem from a `.npz` or `.mat` file. Several slots give a batch, to be solved under `jax.vmap`.
 
     The usual names are recognised, and axes are found from the sizes. Where that is not enough, each argument takes
-    `"NAME"` or `"NAME:AXES"`, such as `received="Y:LMB"`; those for single values also take a number. `gains_db` and
-    `noise_db` say that those values are in dB.
+    `"NAME"` or `"NAME:AXES"`, such as `received="Y:LMB"`; `gains` and those after `covariance` also take the values
+    themselves. `gains_db` and `noise_db` say that those values are in dB.
 
     Raises:
         ValueError: Naming the cause, and the command-line flag (which is the argument, with hyphens) that settles it.

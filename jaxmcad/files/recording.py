@@ -37,10 +37,8 @@ class Recording(NamedTuple):
 def read_recording(path: PathLike, choices: Mapping[str, Choice], gains_db: bool, noise_db: bool) -> Recording:
     variables = read_variables(path)
     found = names.find_all(os.fspath(path), variables, choices)
-    notes = [
-        f"{name} is not used as the truth, which must be one mask of 0 and 1 (see --truth)"
-        for name in names.passed_over_as_truth(variables, found)
-    ]
+    unused = [] if "truth" in found else names.passed_over("truth", variables, found)
+    notes = [f"{name} is not used as the truth: name a mask of 0 and 1 with --truth" for name in unused]
     if "truth" in found and choices.get("truth") is None and not _fits_as_truth(found):
         notes.append(f"{found.pop('truth').name} is not used as the truth, since its size does not fit (see --truth)")
     reading, sizes = axes.infer(found)
@@ -74,9 +72,15 @@ def _counts_agree(received: np.ndarray, antennas: np.ndarray) -> bool:
 
 def _fits_as_truth(found: Mapping[str, Variable]) -> bool:
     """Any mask of 0 and 1 can look like the truth, so a guessed one may settle a doubt but not overturn a reading."""
-    rest = {role: variable for role, variable in found.items() if role != "truth"}
-    layouts = [{(sizes["T"], sizes["B"]) for _, sizes in axes.plainest(each)} for each in (rest, found)]
-    return bool(layouts[0] & layouts[1])
+    without = axes.plainest({role: variable for role, variable in found.items() if role != "truth"})
+    rivals = axes.plainest(found)
+
+    def agree(letters: str) -> bool:
+        return any(all(a.get(x) == b.get(x) for x in letters) for _, a in without for _, b in rivals)
+
+    if agree("LMD") and not agree("TB"):
+        raise axes.ambiguity(found, [reading for reading, _ in without + rivals])
+    return agree("TB")
 
 
 def _fits_as_antennas(variable: Variable, sizes: Mapping[str, int]) -> bool:

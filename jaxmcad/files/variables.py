@@ -53,6 +53,8 @@ def read_variables(path: PathLike) -> dict[str, Value]:
             return _mat(file, "<" if start[126:] == b"IM" else ">")
         if not start:
             raise _Refused("it is empty")
+        if start.startswith(b"\x93NUMPY"):
+            raise _Refused("it is a .npy file, which holds one array; save all of them by name, with numpy.savez")
         if start.startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
             raise _Refused(f"it is in Octave's own format; {_RESAVE}")
         raise _Refused(f"it is neither a .npz nor a .mat file (version 5 to 7.3); {_RESAVE}")

@@ -82,6 +82,7 @@ def test_values_and_bystanders(load):
     with np.errstate(divide="ignore"):
         assert_same(load({"Beta": 10 * np.log10(G), "sigma_sqr": -130}, gains_db=True, noise_db=True))
     assert_same(load({"sigma_sqr": None}, noise_power=1e-13))
+    assert_same(load({"Beta": None}, gains=G, noise_power=np.asarray(NOISE)))
     assert_same(load({"s": 3, "R": 250.0, "M": 3, "a": CLEAN["truth"], "noise": Y, "g": "text", "active": [1, 0]}))
     assert_same(load({"S": None, "A": S, "a": CLEAN["truth"]}))
     integers = S.real.astype(np.int8)
@@ -91,7 +92,11 @@ def test_values_and_bystanders(load):
 
 
 def test_slots_and_stations_are_not_confused(load):
-    assert_same(load({"A": 1.0 * (G.T > 0)}))  # A mask, not the truth of three slots.
+    masked = {"A": 1.0 * (G.T > 0)}  # Which stations serve which devices, or the truth of three slots?
+    with pytest.raises(ValueError, match="Y:LMB or --received Y:LMT"):
+        load(masked)
+    assert_same(load(masked, received="Y:LMB"))
+    assert load(masked, received="Y:LMT").gains.shape == (3, 1, 12)
     slots = load({"S": np.dstack([S, 2 * S, 3 * S])}, received="Y:LMT")
     assert slots.gains.shape == (3, 1, 12) and (slots.signatures[2] == 3 * S).all()
     with pytest.raises(ValueError, match="fit no reading"):
@@ -138,7 +143,8 @@ def test_slots_load_as_a_batch(load):
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
-        ({"sigma_sqr": None, "sigma": 1.0}, {}, "no noise power: give --noise-power"),
+        ({"sigma_sqr": None, "sigma": 1.0, "N0": 1e-20}, {}, "no noise power: give --noise-power"),
+        ({"Beta": 1.0}, {}, "Beta is not taken unasked"),
         ({"Beta": -G.T}, {}, "--gains-db"),
         ({"sigma_sqr": -130}, {}, "--noise-db"),
         ({"Beta": G.T * 1j}, {}, "must be real"),
@@ -229,6 +235,12 @@ def test_a_truncated_file_gets_one_line(name, tmp_path, run):
         (tmp_path / name).write_bytes(content[:size])
         status, _, errors = run("detect", tmp_path / name)
         assert status == 2 and errors.count("\n") == 1 and name in errors
+
+
+def test_a_lone_array_is_refused_with_the_function_to_use(tmp_path):
+    np.save(tmp_path / "Y.npy", Y)
+    with pytest.raises(ValueError, match="numpy.savez"):
+        mcad.load(tmp_path / "Y.npy")
 
 
 def test_octaves_text_format_is_refused_with_the_line_to_use():
