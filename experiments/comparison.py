@@ -61,11 +61,12 @@ reliability.set(xlabel="Posterior probability", ylabel="Share that were active",
 
 actives, lengths = ([1, 5], [4]) if flags.quick else (list(range(5, 55, 5)), list(range(4, 18, 2)))
 many_antennas = mcad.Scenario(scenario.devices_per_cell if flags.quick else 100, 1, antennas=100_000)
-grid = []
+phase_trials, grid = 2 if flags.quick else flags.phase, []
 for length in lengths:
     # A rate in place of an exact count keeps the shapes fixed, so each row compiles once.
     sweep = {"signature_length": [length], "activity_rate": [k / many_antennas.devices_per_cell for k in actives]}
-    study = mcad.monte_carlo(many_antennas, trials=2 if flags.quick else flags.phase, sweep=sweep)
+    # With short signatures the likelihood is nearly flat, and the default 500 iterations are too few.
+    study = mcad.monte_carlo(many_antennas, trials=phase_trials, sweep=sweep, max_iterations=20_000)
     grid.append([curve.equal_error_rate.estimate for curve in study.curves])
     print(f"L = {length}:", np.round(grid[-1], 4), sum(curve.unconverged for curve in study.curves), "unconverged")
 mesh = phase.pcolormesh(actives, lengths, np.maximum(grid, 1e-4), norm=LogNorm(1e-4, 0.5), shading="nearest")
