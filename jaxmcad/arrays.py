@@ -62,8 +62,20 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def only_if(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
-    """Like `lax.cond`, but under `vmap` it still skips `compute` when no instance needs it."""
-    return lax.while_loop(lambda carry: carry[0], lambda _: (jnp.array(False), compute()), (needed, otherwise))[1]
+    """Like `lax.cond`, but under `vmap` it still skips `compute` when no instance needs it.
+
+    A loop of zero or one turns would not do: XLA lifts work that is the same in every turn out of a loop, and runs it.
+    """
+    return lax.cond(_in_any_instance(needed), lambda: choose(needed, compute(), otherwise), lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_instance(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`flag`; under `vmap`, one value for the whole batch."""
+    return flag
+
+
+_in_any_instance.def_vmap(lambda size, batched, flags: (_in_any_instance(flags.any()), False))
 
 
 def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:

@@ -127,6 +127,10 @@ def _map(function: Callable[[Any], Any], inputs: Any, count: int, side_by_side: 
 
     size = len(jax.tree.leaves(inputs)[0])
     blank = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), jax.eval_shape(one, 0))
-    if side_by_side:
-        return only_if(jnp.asarray(count > 0), lambda: jax.vmap(function)(inputs), blank)
-    return lax.fori_loop(0, count, lambda i, out: jax.tree.map(lambda o, v: o.at[i].set(v), out, one(i)), blank)
+
+    def run() -> Any:
+        if side_by_side:
+            return jax.vmap(function)(inputs)
+        return lax.fori_loop(0, count, lambda i, out: jax.tree.map(lambda o, v: o.at[i].set(v), out, one(i)), blank)
+
+    return only_if(jnp.asarray(count > 0), run, blank)
