@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxmcad import products, stopping, table
 from jaxmcad.arrays import as_numbers, divide, full_precision, namespace, only_if, require_shape, variation
-from jaxmcad.matrices import adjoint, diagonal, diagonal_matrix, inverse_root, invert_lower, multiply, sandwich
+from jaxmcad.factors import inverse_root, invert_lower, log_abs_det, triangular_root
+from jaxmcad.matrices import adjoint, diagonal, diagonal_matrix, multiply, sandwich
 from jaxmcad.model import Model, build_model
 from jaxmcad.problem import Problem, require_single, spectrum_of
 from jaxmcad.products import Columns
@@ -81,9 +82,9 @@ def objective_near(problem: Problem, activity: Vector, model: Model, root: Matri
 
     sigma = lax.map(signal, (root @ model.whitener, problem.gains / unit[:, None] * activity))
     sigma += sandwich(root, model.noise) * (problem.noise_power / unit)[:, None, None]
-    rest = invert_lower(jnp.linalg.cholesky(sigma))
+    rest = inverse_root((sigma + adjoint(sigma)) / 2)
     trace = diagonal(rest @ covariance @ adjoint(rest)).real.sum(-1)
-    return _total(model, _log_det(rest) - 2 * jnp.linalg.slogdet(root)[1], trace)
+    return _total(model, _log_det(rest) - 2 * log_abs_det(root), trace)
 
 
 def evaluate(model: Model, activity: Vector, tol: Float[Array, ""] | float) -> Point:
@@ -167,7 +168,7 @@ def factorise(model: Model, activity: Vector) -> Matrices:
 
     def by_qr(station: tuple[Columns, Array]) -> Array:
         stacked = jnp.hstack([station[0].complex() * jnp.sqrt(activity), jnp.diag(jnp.sqrt(station[1]))])
-        return invert_lower(jnp.linalg.qr(stacked.T, mode="r").T)
+        return invert_lower(triangular_root(stacked))
 
     loss = jnp.max(diagonal(sigma).real * jnp.sum(abs(root) ** 2, axis=-2))
     return only_if(~(loss < _CHOLESKY_LOSS), lambda: lax.map(by_qr, (columns, model.noise)), root)

@@ -1,17 +1,10 @@
 """Operations on the small (L, L) matrices, one for each station."""
 
-import math
-
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Inexact
 
 Matrices = Complex[Array, "*B L L"]
-
-# For a triangular system with more unknowns OpenBLAS starts threads, which fight XLA's for the cores.
-_LARGEST_UNTHREADED = 511
-_MOST_PARTS = 12
 
 
 def adjoint(matrices: Matrices) -> Matrices:
@@ -37,23 +30,3 @@ def diagonal(matrices: Matrices) -> Inexact[Array, "*B L"]:
 
 def diagonal_matrix(diagonals: Inexact[Array, "*B L"]) -> Inexact[Array, "*B L L"]:
     return diagonals[..., None] * jnp.eye(diagonals.shape[-1], dtype=diagonals.dtype)
-
-
-def inverse_root(sigma: Matrices) -> Matrices:
-    """The lower triangular P with Σ⁻¹ = Pᴴ P, for an exactly Hermitian Σ."""
-    return invert_lower(lax.linalg.cholesky(sigma, symmetrize_input=False))
-
-
-def invert_lower(lower: Matrices) -> Matrices:
-    """A few columns at a time, as a batch of small systems."""
-    *batch, size, _ = lower.shape
-    parts = min(math.ceil(size / max(_LARGEST_UNTHREADED // size, 1)), _MOST_PARTS)
-    width = math.ceil(size / parts)
-    identity = np.eye(size, parts * width, dtype=lower.dtype).reshape(size, parts, width).swapaxes(0, 1)
-    columns = lax.linalg.triangular_solve(
-        jnp.broadcast_to(lower[..., None, :, :], (*batch, parts, size, size)),
-        jnp.broadcast_to(identity, (*batch, parts, size, width)),
-        left_side=True,
-        lower=True,
-    )
-    return columns.swapaxes(-3, -2).reshape(*batch, size, -1)[..., :size]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxmcad import factors
 from jaxmcad.arrays import namespace
 
 
@@ -23,7 +24,7 @@ def of_covariance(covariance: Complex[Any, "B L L"]) -> Spectrum:
     rounding = jnp.finfo(covariance.dtype if jnp.issubdtype(covariance.dtype, jnp.inexact) else float).eps
     xp, matrix = _prepare(covariance)
     # Not `eigh`, which wakes OpenBLAS's threads; they then spin for 0.1 s and halve the speed of the solve.
-    left, singular, right = xp.linalg.svd((matrix + matrix.mT.conj()) / 2)
+    left, singular, right = _svd((matrix + matrix.mT.conj()) / 2)
     positive = xp.sum(left * right.mT, axis=-2).real > 0.5  # Left and right vectors agree only then.
     return Spectrum(xp.where(positive, singular, -singular), left, xp.asarray(rounding, float))
 
@@ -33,11 +34,15 @@ def of_root(root: Complex[Any, "B L M"]) -> Spectrum:
     xp, matrix = _prepare(root)
     length, columns = matrix.shape[1:]
     if columns > length:
-        matrix = xp.linalg.qr(matrix.mT, mode="r").mT
+        matrix = xp.linalg.qr(matrix.mT, mode="r").mT if xp is np else factors.triangular_root(matrix)
     else:
         matrix = xp.pad(matrix, ((0, 0), (0, 0), (0, length - columns)))
-    vectors, singular, _ = xp.linalg.svd(matrix)
+    vectors, singular, _ = _svd(matrix)
     return Spectrum(singular**2, vectors, xp.zeros(()))
+
+
+def _svd(matrix: Complex[Any, "B L L"]) -> Any:
+    return np.linalg.svd(matrix) if namespace(matrix) is np else factors.svd(matrix)
 
 
 def _prepare(matrix: Any) -> tuple[Any, Any]:

@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from jaxmcad.arrays import as_key, as_numbers, full_precision, namespace, require_count, require_shape
-from jaxmcad.matrices import adjoint, diagonal, invert_lower
+from jaxmcad.factors import invert_lower, lower_half, triangular_root
+from jaxmcad.matrices import adjoint, diagonal
 from jaxmcad.problem import checked_shapes, model_faults
 from jaxmcad.status import raise_known
 
@@ -81,7 +82,7 @@ def covariance_root(
 
     def station(pair: tuple[Array, Array]) -> Array:
         stacked = jnp.hstack([signatures * jnp.sqrt(pair[0]), jnp.sqrt(pair[1]) * jnp.eye(len(signatures))])
-        lower = jnp.linalg.qr(stacked.T, mode="r").T
+        lower = triangular_root(stacked)
         return lower * jnp.sign(diagonal(lower)).conj()
 
     return lax.map(station, (powers, noise))
@@ -90,7 +91,7 @@ def covariance_root(
 @covariance_root.defjvp
 @full_precision
 def _covariance_root_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> Any:
-    """dR = R Φ(R⁻¹ dΣ R⁻ᴴ), where Φ keeps the lower triangle and halves the diagonal. No square root of a power."""
+    """Through dΣ, since the square root of a power has no derivative at 0."""
     root = covariance_root(*primals)
     inverse = invert_lower(root)
 
@@ -99,4 +100,4 @@ def _covariance_root_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Ar
         return (columns * powers[:, None]) @ adjoint(columns) + noise[:, None, None] * inverse @ adjoint(inverse)
 
     change = jax.jvp(whitened, primals, tangents)[1]
-    return root, root @ (jnp.tril(change) * (1 - jnp.eye(root.shape[-1]) / 2))
+    return root, root @ lower_half(change)
