@@ -38,6 +38,7 @@ class CellFree(RadioNetwork):
 
     def _place(self, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
         station_key, device_key = jax.random.split(key)
-        stations, devices = geometry.in_square(station_key, self.stations), geometry.in_square(device_key, self.devices)
+        stations = geometry.in_square(station_key, self.stations, self.stations)
+        devices = geometry.in_square(device_key, self.devices, self._shapes.devices)
         metres = self.side * geometry.wrapped_distances(stations, devices, geometry.square_images())
         return self.side * stations, self.side * devices, jnp.maximum(metres, self.min_distance)

@@ -42,9 +42,10 @@ class Scenario(RadioNetwork):
 
     def _place(self, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
         stations = jnp.asarray(geometry.hexagonal_stations(self.cells))
-        offsets = geometry.in_hexagon(key, self.sizes.devices, self.min_distance / self.radius)
-        devices = jnp.repeat(stations, self.devices_per_cell) + offsets
+        offsets = geometry.in_hexagon(key, self.sizes.devices, self._shapes.devices, self.min_distance / self.radius)
+        cell = jnp.arange(offsets.size) // self.devices_per_cell % self.cells
+        devices = stations[cell] + offsets
         distances = geometry.wrapped_distances(stations, devices, geometry.hexagonal_images(self.cells))
         # To its own station, a device's offset is exact where the difference of two positions is rounded.
-        own = jnp.arange(self.cells)[:, None] == jnp.arange(devices.size) // self.devices_per_cell
+        own = jnp.arange(self.cells)[:, None] == cell
         return self.radius * stations, self.radius * devices, self.radius * jnp.where(own, abs(offsets), distances)

@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from jaxmcad.numerics.arrays import as_key, as_numbers, namespace, require_count, require_shape, standard_numerics
 from jaxmcad.numerics.factors import invert_lower, lower_half, triangular_root
-from jaxmcad.numerics.matrices import adjoint, diagonal
+from jaxmcad.numerics.matrices import adjoint, diagonal, squared
 from jaxmcad.problem import checked_shapes, model_faults
+from jaxmcad.scenarios.padding import draw_padded
 from jaxmcad.status import raise_known
 
 SIGNATURE_KINDS = ("gaussian", "qpsk", "sphere")
@@ -47,31 +48,48 @@ def sample_received(
     return jnp.matmul(root, normals, precision="highest")
 
 
-def sample_signatures(key: PRNGKeyArray, kind: str, shape: tuple[int, int]) -> Complex[Array, "L D"]:
-    """Every kind has a mean power of 1 in each symbol."""
-    normals = complex_normal(key, shape)
-    if kind == "qpsk":
-        return (jnp.where(normals.real < 0, -1, 1) + 1j * jnp.where(normals.imag < 0, -1, 1)) * 0.5**0.5
-    if kind == "sphere":
-        return normals / jnp.sqrt(jnp.mean(abs(normals) ** 2, axis=0))
-    return normals
+def sample_signatures(
+    key: PRNGKeyArray, kind: str, shape: tuple[Any, Any], padded: tuple[int, int]
+) -> Complex[Array, "L D"]:
+    """Every kind has a mean power of 1 in each symbol. The rows of padding are 0."""
+    entries = draw_padded(_qpsk if kind == "qpsk" else complex_normal, key, shape, padded)
+    entries = jnp.where(jnp.arange(padded[0])[:, None] < shape[0], entries, 0)
+    return entries * lax.rsqrt(squared(entries).sum(0) / shape[0]) if kind == "sphere" else entries
 
 
-def wishart_root(key: PRNGKeyArray, length: int, antennas: Array) -> Complex[Array, "B L L"]:
+def _qpsk(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """The signs of `complex_normal`, which are the leading bits of the random words behind it."""
+    words = jnp.stack([jax.random.bits(part, shape, jnp.uint32) for part in jax.random.split(key)])
+    return lax.complex(*jnp.where(words >> 31, 0.5**0.5, -(0.5**0.5))).astype(complex)
+
+
+def wishart_root(key: PRNGKeyArray, length: Any, padded: int, antennas: Array) -> Complex[Array, "B L L"]:
     """T_b such that T_b T_bᴴ has the law of Z Zᴴ / M_b, for Z standard normal of shape (L, M_b).
 
     This is Bartlett's decomposition, whose cost does not depend on M.
     """
-    below_key, diagonal_key = jax.random.split(key)
-    freedom = antennas[:, None] - jnp.arange(length)
-    squares = jax.random.gamma(diagonal_key, jnp.maximum(freedom, 1).astype(jnp.float32), dtype=jnp.float32)
-    below = jnp.tril(complex_normal(below_key, (len(antennas), length, length)), -1)
-    root = below + jnp.sqrt(squares)[:, None] * jnp.eye(length)
-    return root * ((freedom > 0) / jnp.sqrt(antennas[:, None].astype(float)))[:, None]
+    (below_key, diagonal_key), stations = jax.random.split(key), len(antennas)
+
+    def gamma(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        station, row = jnp.divmod(jnp.arange(stations * padded).reshape(shape), length)
+        return jax.random.gamma(key, jnp.maximum(antennas[station] - row, 1).astype(jnp.float32), dtype=jnp.float32)
+
+    squares = draw_padded(gamma, diagonal_key, (stations, length), (stations, padded))
+    below = jnp.tril(draw_padded(complex_normal, below_key, (stations, length, length), (stations, padded, padded)), -1)
+    root = below + jnp.sqrt(squares)[:, None] * jnp.eye(padded)
+    return root * ((antennas[:, None] > jnp.arange(padded)) / jnp.sqrt(antennas[:, None].astype(float)))[:, None]
 
 
 def from_db(decibels: Array) -> Array:
     return jnp.exp(math.log(10) / 10 * decibels)
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    return jax.random.uniform(key, shape, jnp.float32)
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    return jax.random.normal(key, shape, jnp.float32).astype(float)
 
 
 def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:

@@ -1,5 +1,7 @@
 """Where stations and devices stand. Positions are complex numbers, x + i y."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from jaxmcad.numerics.control import repeat_while
+from jaxmcad.scenarios.channel import uniform
+from jaxmcad.scenarios.padding import draw_padded
 
 _SIXTHS = np.exp(1j * np.pi / 3 * np.arange(6))
 _PITCH = np.sqrt(3)  # Between neighbouring stations, in radii.
@@ -34,26 +38,26 @@ def square_images() -> Complex[np.ndarray, "9"]:
     return (np.arange(-1, 2) + 1j * np.arange(-1, 2)[:, None]).ravel()
 
 
-def in_hexagon(key: PRNGKeyArray, count: int, nearest: ArrayLike) -> Complex[Array, "count"]:
+def in_hexagon(key: PRNGKeyArray, count: Any, padded: int, nearest: ArrayLike) -> Complex[Array, "padded"]:
     """Uniform points in the hexagon of radius 1, none nearer to its centre than `nearest`."""
     corners = jnp.asarray(_SIXTHS[::2] * np.exp(1j * np.pi / 6), jnp.complex64)
 
     def redraw(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         attempt, points, pending = carry
         # A hexagon is three rhombi, each spanned by two alternate corners.
-        pick, along, across = jax.random.uniform(jax.random.fold_in(key, attempt), (3, count), jnp.float32)
+        pick, along, across = draw_padded(uniform, jax.random.fold_in(key, attempt), (3, count), (3, padded))
         rhombus = (3 * pick).astype(jnp.int32)
         points = jnp.where(pending, along * corners[rhombus % 3] + across * corners[(rhombus + 1) % 3], points)
         return attempt + 1, points, abs(points) <= lax.stop_gradient(nearest)
 
     # The cap only matters for an impossible `nearest` under tracing, which cannot be refused; NaN reports it.
-    first = (jnp.array(0), jnp.zeros(count, jnp.complex64), jnp.ones(count, bool))
+    first = (jnp.array(0), jnp.zeros(padded, jnp.complex64), jnp.ones(padded, bool))
     _, points, pending = repeat_while(lambda carry: carry[2].any() & (carry[0] < 1000), redraw, first)
     return jnp.where(pending, jnp.nan, points).astype(complex)
 
 
-def in_square(key: PRNGKeyArray, count: int) -> Complex[Array, "count"]:
-    x, y = jax.random.uniform(key, (2, count), jnp.float32, -0.5, 0.5)
+def in_square(key: PRNGKeyArray, count: Any, padded: int) -> Complex[Array, "padded"]:
+    x, y = draw_padded(uniform, key, (2, count), (2, padded)) - 0.5
     return lax.complex(x, y).astype(complex)
 
 

@@ -14,7 +14,10 @@ from jaxmcad.numerics.arrays import as_key, as_numbers, namespace, require_count
 from jaxmcad.numerics.control import by_instance
 from jaxmcad.problem import Problem, from_root
 from jaxmcad.scenarios import channel
+from jaxmcad.scenarios.padding import draw_padded
 from jaxmcad.scenarios.trial import SIGNAL_STREAM, Channels, Signal, Trial, channels_given, received_given
+
+_PADDED_FIELDS = ("devices", "devices_per_cell", "active", "active_per_cell", "signature_length")
 
 
 def option(default: Any, description: str) -> Any:
@@ -62,6 +65,11 @@ class Network(abc.ABC):
     @abc.abstractmethod
     def sizes(self) -> Sizes: ...
 
+    @property
+    def _shapes(self) -> Sizes:
+        """The sizes of the arrays, which in a `padded` scenario are larger than `sizes`."""
+        return vars(self).get("_padded", self.sizes)
+
     @abc.abstractmethod
     def _gains(self, key: PRNGKeyArray) -> Float[Array, "B D"]:
         """Received power over noise power."""
@@ -95,10 +103,14 @@ class Network(abc.ABC):
         drawn, sizes = self._draw(key, network_key), self.sizes
         antennas = jnp.broadcast_to(jnp.asarray(sizes.antennas), sizes.stations)
         received_key, channel_key = jax.random.split(jax.random.fold_in(key, SIGNAL_STREAM))
-        received = received_given(received_key, drawn.sample_root, antennas, most)
-        signatures, powers = drawn.signatures[:, drawn.candidates], (drawn.gains * drawn.truth)[:, drawn.candidates]
-        channels = channels_given(channel_key, received, signatures, powers, drawn.root, antennas)
-        return received, jnp.zeros((*drawn.gains.shape, most), complex).at[:, drawn.candidates].set(channels)
+        largest = antennas.max() if "_padded" in vars(self) else most
+        received = received_given(received_key, drawn.sample_root, antennas, most, (sizes.length, largest))
+        signatures, powers = _of_candidates(drawn.signatures, drawn.gains * drawn.truth, drawn.candidates)
+        count = sizes.groups * (sizes.active if self.activity_rate is None else sizes.members)
+        shape = count, sizes.length, largest
+        channels = channels_given(channel_key, received, signatures, powers, drawn.root, antennas, shape)
+        everyone = jnp.zeros((*drawn.gains.shape, most), complex)
+        return received, everyone.at[:, drawn.candidates].set(channels, mode="drop")
 
     @jax.jit
     @by_instance
@@ -109,19 +121,18 @@ class Network(abc.ABC):
         return from_root(drawn.signatures, gains, drawn.sample_root, 1.0, antennas, upper), drawn.truth
 
     def _draw(self, key: PRNGKeyArray, network_key: PRNGKeyArray) -> _Drawn:
-        sizes, gains = self.sizes, self._gains(network_key)
+        sizes, shapes, gains = self.sizes, self._shapes, self._gains(network_key)
         if isinstance(self.signatures, str):
-            shape = (sizes.length, sizes.devices)
-            signatures = channel.sample_signatures(streams(network_key)[2], self.signatures, shape).astype(complex)
+            shape, padded = ((each.length, each.devices) for each in (sizes, shapes))
+            signatures = channel.sample_signatures(streams(network_key)[2], self.signatures, shape, padded)
         else:
             signatures = jnp.asarray(self.signatures, complex)
 
         *_, activity_key, fading_key = streams(key)
-        candidates, truth = _draw_activity(activity_key, sizes, self.activity_rate)
-        powers = (gains * truth)[:, candidates]
-        root = channel.covariance_root(signatures[:, candidates], powers, jnp.ones(sizes.stations))
+        candidates, truth = _draw_activity(activity_key, sizes, shapes, self.activity_rate)
+        root = channel.covariance_root(*_of_candidates(signatures, gains * truth, candidates), jnp.ones(sizes.stations))
         antennas = jnp.broadcast_to(jnp.asarray(sizes.antennas), sizes.stations)
-        fading = channel.wishart_root(fading_key, sizes.length, antennas)
+        fading = channel.wishart_root(fading_key, sizes.length, shapes.length, antennas)
         return _Drawn(signatures, gains, candidates, truth, root, root @ fading)
 
     def __post_init__(self) -> None:
@@ -160,9 +171,8 @@ class Network(abc.ABC):
 
         def flatten(network: Network) -> tuple[list[Any], Any]:
             fields = vars(network)
-            static = {
-                name: value for name, value in fields.items() if name in cls.static_fields or isinstance(value, str)
-            }
+            fixed = {*cls.static_fields, "_padded"} - set(_PADDED_FIELDS if "_padded" in fields else ())
+            static = {name: value for name, value in fields.items() if name in fixed or isinstance(value, str)}
             names = tuple(name for name in fields if name not in static)
             return [fields[name] for name in names], (names, tuple(static.items()))
 
@@ -172,6 +182,13 @@ class Network(abc.ABC):
             return network
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+
+def padded(network: Network, shapes: Sizes) -> Network:
+    """The same scenario with sizes that can be traced. It draws arrays of these `shapes`, with the instance first."""
+    copy = object.__new__(type(network))
+    vars(copy).update(vars(network), _padded=shapes._replace(antennas=0))
+    return copy
 
 
 def mean_activity(network: Network) -> float:
@@ -189,10 +206,21 @@ def _both(key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> tuple[PRNGKeyA
     return key, key if network_key is None else as_key("network_key", network_key)
 
 
-def _draw_activity(key: PRNGKeyArray, sizes: Sizes, rate: float | None) -> tuple[Int[Array, "_"], Float[Array, "D"]]:
-    """The devices that may be active, and the activity of all."""
-    dice = jax.random.uniform(key, (sizes.groups, sizes.members), jnp.float32)
+def _draw_activity(
+    key: PRNGKeyArray, sizes: Sizes, shapes: Sizes, rate: float | None
+) -> tuple[Int[Array, "F"], Float[Array, "D"]]:
+    """The devices that may be active, and the activity of all. A candidate that is only padding is out of range."""
     if rate is not None:
-        return jnp.arange(sizes.devices), (dice.ravel() < rate).astype(float)
-    active = (jax.lax.top_k(dice, sizes.active)[1] + sizes.members * jnp.arange(sizes.groups)[:, None]).ravel()
-    return active, jnp.zeros(sizes.devices).at[active].set(1)
+        everyone = jnp.arange(shapes.devices)
+        return everyone, ((channel.uniform(key, everyone.shape) < rate) & (everyone < sizes.devices)).astype(float)
+    dice = draw_padded(channel.uniform, key, (sizes.groups, sizes.members), (shapes.groups, shapes.members))
+    winners = jax.lax.top_k(jnp.where(jnp.arange(shapes.members) < sizes.members, dice, -1), shapes.active)[1]
+    places = jnp.arange(winners.size)
+    group, rank = jnp.divmod(places, jnp.maximum(sizes.active, 1))
+    active = winners[group, rank] + sizes.members * group if winners.size else places
+    active = jnp.where(places < sizes.groups * sizes.active, active, shapes.devices)
+    return active, jnp.zeros(shapes.devices).at[active].set(1, mode="drop")
+
+
+def _of_candidates(signatures: Array, powers: Array, candidates: Int[Array, "F"]) -> tuple[Array, Array]:
+    return jnp.take(signatures, candidates, 1, fill_value=0), jnp.take(powers, candidates, 1, fill_value=0)

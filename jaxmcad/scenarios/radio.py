@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from jaxmcad.numerics.arrays import as_key, standard_numerics
 from jaxmcad.numerics.control import by_instance
-from jaxmcad.scenarios.channel import from_db
+from jaxmcad.scenarios.channel import from_db, normal
 from jaxmcad.scenarios.network import Network, option, streams
+from jaxmcad.scenarios.padding import draw_padded
 
 
 class Layout(NamedTuple):
@@ -57,13 +58,14 @@ class RadioNetwork(Network):
     def _layout(self, key: PRNGKeyArray) -> Layout:
         place_key, shadow_key, *_ = streams(key)
         stations, devices, metres = self._place(place_key)
-        shadowing = self.shadowing_db * jax.random.normal(shadow_key, metres.shape, jnp.float32).astype(float)
+        shadowing = self.shadowing_db * draw_padded(normal, shadow_key, (len(metres), self.sizes.devices), metres.shape)
         loss = self.path_loss_db + 10 * self.path_loss_exponent * jnp.log10(metres / 1000) + shadowing
         noise = self.noise_dbm_per_hz + 10 * jnp.log10(self.bandwidth_hz)
         gains = from_db(jnp.asarray(self.transmit_power_dbm) - loss - noise)
         if self.power_control == "inversion":
             best = gains.max(0)
-            level = best.min() if self.target_snr_db is None else from_db(jnp.asarray(self.target_snr_db, float))
+            weakest = best.min(where=jnp.arange(best.size) < self.sizes.devices, initial=jnp.inf)
+            level = weakest if self.target_snr_db is None else from_db(jnp.asarray(self.target_snr_db, float))
             gains *= jnp.minimum(level / best, 1)
         stations, devices = (jnp.stack([points.real, points.imag], axis=-1) for points in (stations, devices))
         return Layout(stations, devices, gains)

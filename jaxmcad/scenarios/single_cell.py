@@ -4,12 +4,11 @@ import dataclasses
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmcad.scenarios.channel import from_db
+from jaxmcad.scenarios.channel import from_db, uniform
 from jaxmcad.scenarios.network import Network, Sizes, option, streams
 
 
@@ -44,7 +43,7 @@ class SingleCell(Network):
 
     def _gains(self, key: PRNGKeyArray) -> Float[Array, "1 D"]:
         low, high = jnp.broadcast_to(jnp.asarray(self.snr_db, float), 2)
-        share = jax.random.uniform(streams(key)[0], (1, self.devices), jnp.float32).astype(float)
+        share = uniform(streams(key)[0], (1, self._shapes.devices)).astype(float)
         return from_db(low + share * (high - low))
 
     def _told(self, gains: Float[Array, "1 D"]) -> tuple[Float[Array, "1 D"], float]:

@@ -1,17 +1,18 @@
 """The received signal and the channels behind a covariance that has been drawn already."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
-from jaxmcad.numerics.arrays import standard_numerics
+from jaxmcad.numerics.arrays import namespace, standard_numerics
 from jaxmcad.numerics.factors import invert_lower, triangular_root
 from jaxmcad.numerics.matrices import adjoint, diagonal
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import Problem
 from jaxmcad.scenarios.channel import complex_normal
+from jaxmcad.scenarios.padding import draw_padded
 
 Signal = Complex[Array, "B L M"]
 Channels = Complex[Array, "B D M"]
@@ -29,16 +30,20 @@ class Trial(NamedTuple):
 
 
 @standard_numerics
-def received_given(key: PRNGKeyArray, root: Complex[Array, "B L L"], antennas: Int[Array, "B"], most: int) -> Signal:
-    """Y, given its covariance root rootᴴ, of which only the first M_b columns are not zero. `most` is the largest M_b.
+def received_given(
+    key: PRNGKeyArray, root: Complex[Array, "B L L"], antennas: Int[Array, "B"], most: int, shape: tuple[Any, Any]
+) -> Signal:
+    """Y, given its covariance root rootᴴ, of which only the first M_b columns are not zero.
 
-    Y = √M root Q, where Q has orthonormal rows and is uniformly random.
+    Y = √M root Q, where Q has orthonormal rows and is uniformly random. The result has `most` antennas, and
+    `shape` is its L and largest M_b without padding.
     """
-    rank = min(root.shape[1], most)
+    rank, true_rank = min(root.shape[1], most), namespace(shape).minimum(*shape)
     present = jnp.arange(most) < antennas[:, None, None]
-    used = jnp.arange(rank)[:, None] < antennas[:, None, None]
+    used = jnp.arange(rank)[:, None] < jnp.minimum(antennas, true_rank)[:, None, None]
+    normals = draw_padded(complex_normal, key, (len(root), true_rank, shape[1]), (len(root), rank, most))
     # The rows that a station has no use for are kept apart from the others, on antennas that it lacks.
-    normals = jnp.where(used, complex_normal(key, (len(root), rank, most)) * present, jnp.eye(rank, most))
+    normals = jnp.where(used, normals * present, jnp.eye(rank, most))
     lower = triangular_root(normals)
     orthonormalise = invert_lower(lower * jnp.sign(diagonal(lower)).conj()[:, None])
     scale = jnp.sqrt(antennas.astype(float))[:, None, None]
@@ -53,8 +58,9 @@ def channels_given(
     powers: Float[Array, "B F"],
     root: Complex[Array, "B L L"],
     antennas: Int[Array, "B"],
+    shape: tuple[Any, Any, Any],
 ) -> Complex[Array, "B F M"]:
-    """√(a g) H, given Y and the Cholesky factor of Σ, in noise of power 1.
+    """√(a g) H, given Y and the Cholesky factor of Σ, in noise of power 1. `shape` is (F, L, M) without padding.
 
     Fresh fading and noise, moved by the least amount that makes them add up to Y, have the right law.
     """
@@ -68,5 +74,7 @@ def channels_given(
     def project(_: int, sources: Array) -> Array:
         return sources + adjoint(rows) @ (whitener @ (received - mixing @ sources))
 
-    fresh = complex_normal(key, (stations, mixing.shape[-1], most)) * (jnp.arange(most) < antennas[:, None, None])
+    fresh = draw_padded(complex_normal, key, (stations, shape[0] + shape[1], shape[2]), rows.mT.shape[:2] + (most,))
+    fresh = jnp.concatenate([fresh[:, :-length], jax.lax.dynamic_slice_in_dim(fresh, shape[0], length, 1)], 1)
+    fresh *= jnp.arange(most) < antennas[:, None, None]
     return amplitudes[..., None] * jax.lax.fori_loop(0, _PROJECTIONS, project, fresh)[:, :-length]

@@ -143,6 +143,8 @@ def _received_given(
     def trial(given: tuple[Array, Array, Array]) -> Array:
         root, antennas, number = given
         own_key = jax.random.fold_in(jax.random.fold_in(key, number), SIGNAL_STREAM)
-        return received_given(own_key, root, jnp.broadcast_to(antennas, len(root)).astype(int), most)
+        return received_given(
+            own_key, root, jnp.broadcast_to(antennas, len(root)).astype(int), most, (root.shape[1], most)
+        )
 
     return map_trials(trial, (roots, antennas, numbers), count, side_by_side)
