@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxmcad.numerics import roots
 from jaxmcad.numerics.arrays import as_numbers, namespace, require_shape, standard_numerics
@@ -148,6 +148,12 @@ def faults(problem: Problem, root: Root) -> Findings:
     """What is wrong with the values of a problem that may be traced."""
     found = model_faults(problem.signatures, problem.gains, problem.noise_power, problem.antennas, problem.upper)
     return {**found, **_covariance_faults(problem.covariance, root)}
+
+
+def used_symbols(signatures: Complex[Array, "L D"]) -> Bool[Array, "L"]:
+    """A row that is 0 in every signature, as a row of padding is, says nothing of any device and does not count."""
+    used = (signatures != 0).any(1)
+    return used | ~used.any()
 
 
 def require_single(problem: Problem) -> None:

@@ -77,7 +77,7 @@ def _pursue(problem: Problem, count: Count) -> Pursuit:
     unknown = jnp.full_like(model.gains, jnp.nan)
     first = (jnp.array(0), jnp.zeros_like(model.upper), _Fit(model.basis, unknown, unknown), unknown)
     _, activity, fit, _ = repeat_while(lambda last: (last[0] < count) & ~any_of(invalid), advance, first)
-    imprecise = is_imprecise(spread(model.covariance, fit.root), eps, data.rounding)
+    imprecise = is_imprecise(spread(model, fit.root), eps, data.rounding)
     ending = {Outcome.imprecise: imprecise | ~jnp.isfinite(activity.sum() + fit.root.sum())}
     return Pursuit(jnp.where(any_of(invalid), jnp.nan, activity), first_of({**invalid, **ending}, Outcome.baseline))
 

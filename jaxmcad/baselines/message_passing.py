@@ -18,7 +18,7 @@ from jaxmcad.numerics.factors import orthonormal_columns
 from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.products import Split
 from jaxmcad.numerics.shapes import Count, Flag, Links, Scalar, Stations, Vector
-from jaxmcad.problem import Problem, checked_received, model_faults, require_single
+from jaxmcad.problem import Problem, checked_received, model_faults, require_single, used_symbols
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, raise_known
 
 Signal = Complex[Array, "B M L"]  # Antennas come first here: Yᴴ.
@@ -122,15 +122,16 @@ def _pass_messages(
     norms = jnp.linalg.norm(problem.signatures.astype(complex), axis=0)
     unit = jnp.sqrt(problem.noise_power.astype(float))[..., None]
     columns, strength = _stacked(divide(problem.signatures, norms)), problem.gains / unit**2 * norms**2
-    signal = adjoint(received.astype(complex)) / unit[..., None]
-    (stations, most, length), antennas = signal.shape, jnp.any(signal != 0, axis=2).sum(1, dtype=float)
+    used = used_symbols(problem.signatures)
+    signal, length = adjoint(received.astype(complex)) / unit[..., None] * used, used.sum(dtype=float)
+    (stations, most, rows), antennas = signal.shape, jnp.any(signal != 0, axis=2).sum(1, dtype=float)
     # Rotating the antennas changes nothing, so at most L of them are needed.
-    rotation = orthonormal_columns(signal) if most > length else jnp.eye(most)
+    rotation = orthonormal_columns(signal) if most > rows else jnp.eye(most)
     signal, prior = adjoint(rotation) @ signal, jnp.broadcast_to(rate.astype(float), norms.shape)
 
     def advance(run: _Run) -> _Run:
         old, later = run.last, run.iterations + 1 - limit // 2
-        new = _step(old, columns, strength, signal, antennas[:, None], prior, scalar)
+        new = _step(old, columns, strength, signal, (length, antennas[:, None]), prior, scalar)
         settled = jnp.all(_power(new.residual - old.residual) <= tol**2 * _power(old.residual))
         growth = divide(_power(new.residual), _power(signal) + length * antennas).max()
         new = _between(new, old, damping)._replace(probability=new.probability)
@@ -156,10 +157,16 @@ def _pass_messages(
 
 
 def _step(
-    old: _State, columns: Array, strength: Links, signal: Signal, antennas: Array, prior: Vector, scalar: bool
+    old: _State,
+    columns: Array,
+    strength: Links,
+    signal: Signal,
+    sizes: tuple[Array, Array],
+    prior: Vector,
+    scalar: bool,
 ) -> _State:
     """Each device sees its own channel in Gaussian noise of the residual's power, and takes the posterior mean."""
-    residual, length = old.residual, signal.shape[-1]
+    residual, (length, antennas), rows = old.residual, sizes, signal.shape[-1]
     seen = old.estimate + jnp.concatenate([_stacked(residual), _stacked(1j * residual)], -1) @ columns
     energy, blur = jnp.sum(seen**2, axis=1), divide(_power(residual)[:, None], length * antennas)
     shrink = divide(strength, strength + blur)
@@ -168,7 +175,7 @@ def _step(
     gain = probability * shrink
     estimate = gain[:, None] * seen
     parts = _halves(estimate @ columns.T).complex()
-    explained = parts[..., :length] - 1j * parts[..., length:]
+    explained = parts[..., :rows] - 1j * parts[..., rows:]
 
     # Onsager's term, the estimates' derivative times the residual, is what keeps that noise Gaussian.
     bend = divide(gain * (1 - probability) * shrink, blur)

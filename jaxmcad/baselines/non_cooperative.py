@@ -5,7 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxmcad.problem import Problem
+from jaxmcad.problem import Problem, used_symbols
 from jaxmcad.solvers.fisher_scoring import FisherScoring
 
 
@@ -26,7 +26,8 @@ class NonCooperative(FisherScoring):
     def prepare(self, problem: Problem) -> Problem:
         """With each device heard by one station, f is a sum of separate single-cell problems."""
         own = jnp.arange(len(problem.gains))[:, None] == problem.gains.argmax(0)
-        interference = self.activity_rate * (problem.gains * ~own) @ jnp.mean(abs(problem.signatures) ** 2, axis=0)
+        power = jnp.sum(abs(problem.signatures) ** 2, axis=0) / used_symbols(problem.signatures).sum()
+        interference = self.activity_rate * (problem.gains * ~own) @ power
         return eqx.tree_at(
             lambda p: (p.gains, p.noise_power), problem, (problem.gains * own, problem.noise_power + interference)
         )

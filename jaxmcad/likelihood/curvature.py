@@ -7,6 +7,7 @@ In a basis where Σ_b = I, with columns c_bn that include the gains, the Hessian
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float
@@ -36,7 +37,7 @@ class Metric(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, x: Float[Array, "B F"], scale: Subvector) -> "Metric":
-        return cls(scale, x * divide(1, scale) * jnp.sqrt(model.weights / model.length)[:, None])
+        return cls(scale, x * divide(1, scale) * jnp.sqrt(model.weights / model.symbols)[:, None])
 
     def among(self, chosen: Chosen) -> "Metric":
         return Metric(self.scale[chosen], self.coupling[:, chosen])
@@ -67,8 +68,9 @@ def hessian(model: Model, root: Matrices, scale: Subvector, dtype: DTypeLike) ->
     excess = _excess(model, root).astype(jnp.result_type(dtype, 1j))
 
     if costs.forms_hessian(len(scale), model.length):
-        matrix = formed(columns, products.transform(excess, columns))
-        return lambda direction: (matrix @ direction.astype(dtype)).astype(direction.dtype)
+        packed = _packed_product(columns, products.transform(excess, columns))
+        # A few more products with a vector cost less than transposing the matrix.
+        return lambda d: ((packed @ d.astype(dtype) + d.astype(dtype) @ packed) / 2).astype(d.dtype)
 
     def apply(direction: Subvector) -> Subvector:
         change = products.gram(columns, jnp.broadcast_to(direction, amplitudes.shape))
@@ -85,17 +87,17 @@ def tabled_hessian(model: Model, root: Matrices, x: Array, y: Array, scale: Subv
     """
     inverse = products.sandwich(adjoint(root))
     kernel = products.sandwich(adjoint(root), _excess(model, root))
-    unit, energies = trace(inverse)[:, None] / model.length, products.energies(model.columns)
+    unit, energies = trace(inverse * model.used)[:, None] / model.symbols, products.energies(model.columns)
     weights = divide(model.gains, scale) * jnp.sqrt(model.weights)[:, None] * energies * unit
     strong = weights > _STRONGEST_IN_FLOAT32
     own = divide(model.over_stations(jnp.where(strong, x * (2 * y - x), 0)), scale**2)
     weights = jnp.where(strong, 0, weights).astype(jnp.float32)
-    inverse, kernel = inverse / unit[..., None], kernel / unit[..., None]
+    between = products.between(inverse / unit[..., None], kernel / unit[..., None])
     table = Table.of(model.columns.map(lambda part: divide(part, jnp.sqrt(energies)).astype(jnp.float32)))
 
     def apply(direction: Subvector) -> Subvector:
         change = table.gram(weights * direction.astype(jnp.float32))
-        response = table.forms((inverse @ change @ kernel).astype(change.dtype))
+        response = table.forms(between(change).astype(change.dtype))
         return jnp.sum(weights * response, 0) + own * direction
 
     return apply
@@ -105,13 +107,19 @@ def _excess(model: Model, root: Matrices) -> Matrices:
     return 2 * products.sandwich(root, model.covariance) - identity_like(root)
 
 
-def formed(columns: Columns, others: Columns | None = None) -> Float[Array, "F F"]:
-    """Σ_b Re(c_bmᴴ c_bn · o_bnᴴ c_bm). The `others` default to the columns, which gives the Fisher information."""
-
-    def add(total: Array, station: tuple[Columns, Columns | None]) -> tuple[Array, None]:
-        own, other = station
-        return total + products.overlaps(own, own) * products.overlaps(own, other or own), None
-
-    row = jnp.zeros_like((others or columns).real[0, 0])
-    packed, _ = lax.scan(add, row[:, None] + row, (columns, others))
+def formed(columns: Columns) -> Float[Array, "F F"]:
+    """The Fisher information, Σ_b |c_bmᴴ c_bn|²."""
+    packed = _packed_product(columns, None)
     return (packed + packed.T) / 2
+
+
+def _packed_product(columns: Columns, others: Columns | None) -> Float[Array, "F F"]:
+    """A matrix whose symmetric part is Σ_b Re(c_bmᴴ c_bn · o_bnᴴ c_bm). The `others` default to the columns."""
+
+    def term(own: Columns, other: Columns | None) -> Array:
+        return products.overlaps(own, own) * products.overlaps(own, other or own)
+
+    if len(columns.real) == 1:
+        return term(*jax.tree.map(lambda part: part[0], (columns, others)))
+    row = jnp.zeros_like((others or columns).real[0, 0])
+    return lax.scan(lambda total, station: (total + term(*station), None), row[:, None] + row, (columns, others))[0]

@@ -7,7 +7,7 @@ takes the dynamic range out of the arithmetic, and needs no derivative.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxmcad.likelihood import costs
 from jaxmcad.numerics import products
@@ -15,9 +15,9 @@ from jaxmcad.numerics.factors import wide_cholesky
 from jaxmcad.numerics.matrices import diagonal, identity_like, square
 from jaxmcad.numerics.products import Columns
 from jaxmcad.numerics.roots import Root
-from jaxmcad.numerics.shapes import Chosen, Links, Matrices, Stations, Vector
-from jaxmcad.numerics.tables import Rows, Table
-from jaxmcad.problem import Problem
+from jaxmcad.numerics.shapes import Chosen, Links, Matrices, Scalar, Stations, Vector
+from jaxmcad.numerics.tables import MixedRows, Rows, Table
+from jaxmcad.problem import Problem, used_symbols
 
 
 class Model(NamedTuple):
@@ -33,7 +33,8 @@ class Model(NamedTuple):
     offset: Stations  # What the units and the basis have taken from log det Σ_b.
     weights: Stations  # M_b over its mean.
     upper: Vector
-    table: Table | Rows | None = None  # A faster way to apply `columns`, if the stations share them.
+    used: Bool[Array, "L"]  # The rows that are not padding.
+    table: Table | Rows | MixedRows | None = None  # A faster way to apply `columns`, if the stations share them.
 
     @classmethod
     def of(cls, problem: Problem, data: Root) -> "Model":
@@ -52,11 +53,17 @@ class Model(NamedTuple):
             offset=len(problem.signatures) * jnp.log(noise_power),
             weights=(antennas / antennas.mean()).astype(noise_power.dtype),
             upper=jnp.broadcast_to(problem.upper, devices),
+            used=used_symbols(problem.signatures),
         )
 
     @property
     def length(self) -> int:
         return self.basis.shape[-1]
+
+    @property
+    def symbols(self) -> Scalar:
+        """L, without the rows of padding."""
+        return self.used.sum(dtype=self.weights.dtype)
 
     def signal(self, activity: Vector) -> Matrices:
         """Σ_b less the noise."""

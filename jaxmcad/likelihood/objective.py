@@ -1,4 +1,4 @@
-"""The negative log-likelihood f(a) = Σ_b w_b (log det Σ_b + tr(Σ_b⁻¹ C_b)). All else is JAX's derivatives of it."""
+"""The negative log-likelihood f(a) = Σ_b w_b (log det Σ_b + tr(Σ_b⁻¹ C_b))."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import as_numbers, divide, namespace, require_shape, standard_numerics, variation
 from jaxmcad.numerics.control import in_turn, only_if
 from jaxmcad.numerics.matrices import adjoint, trace
+from jaxmcad.numerics.products import sandwich
 from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import Links, Matrices, Scalar, Stations, Vector
 from jaxmcad.problem import Problem, opened, require_single
@@ -22,6 +23,11 @@ def terms(model: Model, sigma: Matrices) -> tuple[tuple[Stations, Stations], Mat
     """Each station's log det Σ and tr(Σ⁻¹ C), and beside them the P with Σ⁻¹ = Pᴴ P."""
     log_det, inverse, root = factors.log_det_and_inverse(sigma)
     return (log_det + model.offset, jnp.sum(inverse * model.covariance.mT, axis=(1, 2)).real), root
+
+
+def slopes(model: Model, root: Matrices) -> tuple[Matrices, Matrices]:
+    """The derivatives by Σ of log det Σ and of −tr(Σ⁻¹ C). Σ⁻¹ C Σ⁻¹ is taken through P, which loses fewer digits."""
+    return sandwich(adjoint(root)), sandwich(adjoint(root), sandwich(root, model.covariance))
 
 
 class Point(NamedTuple):
@@ -51,14 +57,10 @@ def evaluate(model: Model, activity: Vector, accuracy: Scalar | float = 0.0) -> 
 
 def _evaluate(model: Model, activity: Vector) -> tuple[Point, Scalar]:
     sigma = model.signal(activity) + model.noise
-    (log_det, fit), linear, root = jax.linearize(lambda sigma: terms(model, sigma), sigma, has_aux=True)
-
-    def slope(term: int) -> Matrices:
-        return jax.linear_transpose(lambda change: linear(change)[term].sum(), sigma)(jnp.ones_like(fit[0]))[0].conj()
-
-    x, y = model.forms(slope(0), -slope(1))
+    (log_det, fit), root = terms(model, sigma)
+    x, y = model.forms(*slopes(model, root))
     point = Point(activity, model.weights @ (log_det + fit), model.over_stations(x - y), scale_of(model, x), x, y, root)
-    return point, factors.loss(jnp.maximum(trace(sigma), trace(model.covariance)), root)
+    return point, factors.loss(jnp.maximum(trace(sigma), trace(model.covariance)), root * model.used)
 
 
 def _root_from_columns(model: Model, activity: Vector) -> Matrices:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics.matrices import squared
 from jaxmcad.numerics.shapes import Flag, Matrices, Scalar
 
@@ -10,10 +11,10 @@ from jaxmcad.numerics.shapes import Flag, Matrices, Scalar
 _LARGEST_DATA_ERROR = 0.2
 
 
-def spread(covariance: Matrices, root: Matrices) -> Scalar:
+def spread(model: Model, root: Matrices) -> Scalar:
     """The strongest power received over the model's typical floor: by how much rounding the data matters."""
-    mean_inverse = squared(root).sum(-2).mean(-1)
-    return jnp.linalg.norm(covariance * mean_inverse[:, None, None], axis=(1, 2)).max()
+    mean_inverse = squared(root * model.used).sum((-2, -1)) / model.symbols
+    return jnp.linalg.norm(model.covariance * mean_inverse[:, None, None], axis=(1, 2)).max()
 
 
 def is_imprecise(spread: Scalar, eps: ArrayLike, covariance_rounding: Scalar | float = 0.0) -> Flag:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxmcad.numerics.matrices import hermitian_part
+from jaxmcad.numerics.matrices import adjoint, hermitian_part
 from jaxmcad.numerics.shapes import Chosen, Links, Matrices
 
 # Above this many bytes of columns, work on one station at a time: temporaries then stay small and are reused.
@@ -93,6 +93,21 @@ def sandwich(outer: Matrices, hermitian: Matrices | None = None) -> Matrices:
         return unpack(jnp.concatenate([u + v, v - u], -1) @ jnp.concatenate([u, v], -1).mT)
     packed, both = pack(hermitian), jnp.concatenate([u, v], -1)
     return unpack(both @ jnp.block([[packed, -packed.mT], [packed.mT, packed]]) @ both.mT)
+
+
+def between(left: Matrices, right: Matrices) -> Callable[[Matrices], Matrices]:
+    """The map X → left X rightᴴ. Each complex product is one real product of the stacked parts."""
+    before, after = jnp.concatenate(Split.of(left), -2), jnp.concatenate(Split.of(adjoint(right)), -1)
+
+    def parts(stacked: Array) -> Split:
+        n = stacked.shape[-1] // 2
+        return Split(stacked[..., :n, :n] - stacked[..., n:, n:], stacked[..., :n, n:] + stacked[..., n:, :n])
+
+    def apply(matrices: Matrices) -> Matrices:
+        half = parts(before @ jnp.concatenate(Split.of(matrices), -1).astype(before.dtype))
+        return parts(jnp.concatenate(half, -2) @ after).complex()
+
+    return apply
 
 
 def energies(columns: Columns) -> Float[Array, "*B D"]:

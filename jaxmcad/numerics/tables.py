@@ -6,7 +6,7 @@ each device, since XLA repacks the right operand of a product at every call, and
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxmcad.numerics import products
-from jaxmcad.numerics.control import repeat_while
+from jaxmcad.numerics.control import in_any_instance, repeat_while
 from jaxmcad.numerics.products import Columns, pack, unpack
-from jaxmcad.numerics.shapes import Count, Links, Matrices
+from jaxmcad.numerics.shapes import Count, Flag, Links, Matrices
 
 _CACHE = 2e6  # bytes
 
@@ -45,6 +45,30 @@ class Rows(NamedTuple):
         return lax.map(quadratic, each).reshape(*hermitian.shape[:-2], -1)
 
 
+class MixedRows(NamedTuple):
+    """`Rows` in float64 and in float32, which is about twice as fast. A traced flag chooses between them."""
+
+    double: Rows
+    single: Rows
+    in_float32: Flag
+
+    @classmethod
+    def of(cls, rows: Rows, in_float32: Flag) -> "MixedRows":
+        return cls(rows, Rows(*(part.astype(jnp.float32) for part in rows)), in_float32)
+
+    def gram(self, weights: Links) -> Complex[Array, "B L L"]:
+        return self._apply(Rows.gram, weights, jnp.float32, complex)
+
+    def forms(self, hermitian: Matrices) -> Float[Array, "*B D"]:
+        return self._apply(Rows.forms, hermitian, jnp.complex64, float)
+
+    def _apply(self, product: Callable[[Rows, Array], Array], given: Array, narrow: Any, wide: type) -> Array:
+        def in_float32() -> Array:
+            return product(self.single, given.astype(narrow)).astype(wide)
+
+        return lax.cond(in_any_instance(~self.in_float32), lambda: product(self.double, given), in_float32)
+
+
 class Table(NamedTuple):
     """Every s_n s_nᴴ, packed. It takes a quarter of the arithmetic, and all stations share one pass over it."""
 
@@ -58,8 +82,12 @@ class Table(NamedTuple):
     def gram(self, weights: Links) -> Complex[Array, "B L L"]:
         size = self.entries.shape[1]
         padded = jnp.pad(weights, ((0, max(8 - len(weights), 0)), (0, 0)))
-        block = max(32, int(_CACHE / (weights.dtype.itemsize * size)))
-        packed = _where_used(jnp.matmul, lax.optimization_barrier(padded), self, block)[: len(weights)]
+        block = min(max(32, int(_CACHE / (weights.dtype.itemsize * size))), 128)
+
+        def product(weights: Links, entries: Array) -> Array:
+            return lax.optimization_barrier(weights) @ entries  # A product with a transposed operand is far slower.
+
+        packed = _where_used(product, padded, self, block)[: len(weights)]
         return unpack(packed.reshape(-1, math.isqrt(size), math.isqrt(size)))
 
     def forms(self, hermitian: Matrices) -> Float[Array, "*B D"]:

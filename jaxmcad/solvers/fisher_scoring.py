@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmcad.likelihood import costs, curvature, stopping, working_set
+from jaxmcad.likelihood import costs, curvature, early_passes, stopping, working_set
 from jaxmcad.likelihood.curvature import Metric
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point
@@ -32,6 +32,9 @@ class State(NamedTuple):
 
 class FisherScoring(Solver):
     """The default solver: a few matrix products move all devices at once, in a metric near the Fisher information."""
+
+    def view(self, model: Model) -> Model:
+        return early_passes.with_float32(model.conditioned())
 
     def start(self, model: Model) -> Vector:
         return safe_start(model)

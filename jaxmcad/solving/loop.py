@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmcad.likelihood import stopping
+from jaxmcad.likelihood import early_passes, stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.numerics.control import choose, only_if, repeat_while
@@ -25,6 +25,7 @@ class Run(NamedTuple):
     met: Flag
     broken: Flag
     running: Flag
+    in_float32: Flag  # For the next evaluation.
 
 
 def iterate(
@@ -46,12 +47,15 @@ def iterate(
         return {"objective": point.objective, "residual": residual, **work._asdict()}
 
     def advance(run: Run) -> Run:
-        point = evaluate(model, run.proposal, stopping.ACCURACY * tol)
+        point = evaluate(early_passes.switched(model, run.in_float32), run.proposal, stopping.ACCURACY * tol)
         broken = ~jnp.isfinite(point.objective + point.gradient.sum())
         met = ~broken & (solver.distance(model, point) < tol)
-        better = (point.objective <= run.lowest + stopping.rounding(run.lowest)) | (not solver.maximises_likelihood)
-        kept = choose(met | (better & ~broken) | (run.iterations == 0), point, run.point)
         running = ~(met | broken) & (run.iterations < max_iterations)
+        enough_here, enough_next = early_passes.suffice(model, point)
+        again = run.in_float32 & ~(running & enough_here)  # Then this turn only asks for the same point in float64.
+        running &= ~again
+        better = (point.objective <= run.lowest + stopping.rounding(run.lowest)) | (not solver.maximises_likelihood)
+        kept = choose(~again & (met | (better & ~broken) | (run.iterations == 0)), point, run.point)
         turn = Turn(run.iterations, jax.random.fold_in(key, run.iterations), tol)
         proposal, state, work = only_if(
             running, lambda: solver.step(model, point, run.state, turn), (point.activity, run.state, idle)
@@ -62,10 +66,12 @@ def iterate(
         }
         total = jax.tree.map(jnp.add, run.work, work)
         lowest = jnp.fmin(run.lowest, kept.objective)
-        return Run(kept, lowest, proposal, state, run.iterations + running, total, rows, met, broken, running)
+        onward = running | again, run.in_float32 & running & enough_next
+        return Run(kept, lowest, proposal, state, run.iterations + running, total, rows, met, broken, *onward)
 
     shaped = Point(initial, tol, initial, initial, model.gains, model.gains, model.basis)
     blank = jax.tree.map(lambda like: jnp.full_like(like, jnp.nan), shaped)
     rows = {name: jnp.full(max_iterations + 1, value) for name, value in row(blank, idle).items()} if history else None
-    first = Run(blank, blank.objective, initial, solver.init(model), zero, idle, rows, no, no, valid)
+    early = early_passes.is_on(model)
+    first = Run(blank, blank.objective, initial, solver.init(model), zero, idle, rows, no, no, valid, early)
     return repeat_while(lambda run: run.running, advance, first)

@@ -133,7 +133,7 @@ def _run(
     point = point._replace(root=point.root @ model.basis)
 
     ending = {
-        Outcome.imprecise: is_imprecise(spread(plain.covariance, point.root), precision, data.rounding),
+        Outcome.imprecise: is_imprecise(spread(plain, point.root), precision, data.rounding),
         Outcome.breakdown: run.broken,
         Outcome.max_iterations: ~run.met,
     }
