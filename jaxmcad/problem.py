@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxmcad.numerics import roots
-from jaxmcad.numerics.arrays import as_numbers, namespace, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_numbers, namespace, require_shape, resized, standard_numerics
 from jaxmcad.numerics.control import only_if, varying_like
 from jaxmcad.numerics.matrices import adjoint, hermitian_part, square
 from jaxmcad.numerics.roots import Root
@@ -114,6 +114,33 @@ def from_root(signatures: Any, gains: Any, root: Any, noise_power: Any, antennas
     given = checked_shapes(signatures, gains, noise_power, antennas, upper)
     problem._fill(given, square(root), roots.of_wide(_constant(root)))
     return problem
+
+
+def resized_problem(problem: Problem, length: int, devices: int) -> Problem:
+    """A problem of NumPy arrays, padded with symbols that hold only noise and with devices that no station hears.
+
+    That changes f by a constant. A smaller size takes the padding off again.
+    """
+    if problem.signatures.shape == (length, devices):
+        return problem
+    old, copy = vars(problem), object.__new__(Problem)
+    (seen, root), stations = problem._root, len(problem.gains)
+    corner = np.diag(np.arange(length) >= len(problem.signatures))
+
+    def with_corner(matrices: Any, value: Any) -> np.ndarray:
+        return resized(matrices, (stations, length, length)) + (value * corner).astype(matrices.dtype)
+
+    noise = old["noise_power"].reshape(-1, 1, 1)
+    root = root._replace(factor=with_corner(root.factor, np.sqrt(noise + root.shift)))
+    vars(copy).update(
+        old,
+        signatures=resized(old["signatures"], (length, devices)),
+        gains=resized(old["gains"], (stations, devices)),
+        covariance=with_corner(problem.covariance, noise),
+        upper=resized(old["upper"], (devices,), 1) if problem.upper.ndim else problem.upper,
+        _root=(with_corner(seen, noise), root),
+    )
+    return copy
 
 
 def opened(problem: Problem) -> tuple[Problem, Root]:

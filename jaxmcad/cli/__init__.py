@@ -7,7 +7,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jaxmcad.cli import compiling, detect, sample, simulate, terminal
+import jax
+
+from jaxmcad.cli import detect, sample, simulate, terminal
 from jaxmcad.files.doubts import Unclear
 from jaxmcad.version import __version__
 
@@ -41,7 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     try:
         flags = parser.parse_args(arguments)
-        with compiling.configured_jax():
+        jax.config.update("jax_enable_x64", True)
+        with terminal.notice_of_compiling():
             return flags.run(flags)
     except Unclear as unclear:
         terminal.complain("error", (doubt.text for doubt in unclear.doubts))

@@ -1,6 +1,7 @@
 """Write one random instance, with its truth, to try detect on."""
 
 import argparse
+import functools
 
 import jax
 
@@ -8,11 +9,15 @@ from jaxmcad.cli import common
 from jaxmcad.files.problem_file import save
 from jaxmcad.files.writing import require_writable
 from jaxmcad.numerics.arrays import require_seed
+from jaxmcad.numerics.shapes import Vector
 from jaxmcad.plots import plot_network
-from jaxmcad.scenarios.radio import RadioNetwork
+from jaxmcad.problem import Problem
+from jaxmcad.programs.compiling import QUICKEST, Programs
+from jaxmcad.scenarios.network import Network
+from jaxmcad.scenarios.radio import Layout, RadioNetwork
 from jaxmcad.solving.solve import solve
-from jaxmcad.studies.memory import require_memory
-from jaxmcad.studies.workers import LocalWorkers
+from jaxmcad.studies.workers.memory import require_memory
+from jaxmcad.studies.workers.threads import LocalWorkers
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -29,10 +34,16 @@ def run(flags: argparse.Namespace) -> int:
     if flags.plot is not None and not isinstance(scenario, RadioNetwork):
         raise ValueError(f"--plot draws a map, and --network {flags.network} has no geometry.")
     require_memory(scenario.sizes, 1, LocalWorkers(jax.local_devices()[:1]).memory(), side_by_side=False)
-    key = jax.random.key(flags.seed)
-    problem, truth = scenario.sample(key)
+    run = functools.partial(Programs().run, options=QUICKEST)
+    problem, truth, layout = run(_draw, scenario, flags.seed)
     save(flags.file, problem, truth=truth)
     print(f"Wrote {common.one_line(flags.file)}: {int(truth.sum())} of {truth.size} devices are active.")
-    if flags.plot is not None and isinstance(scenario, RadioNetwork):
-        common.write_plot(flags.plot, lambda ax: plot_network(scenario.layout(key), solve(problem).activity, truth, ax))
+    if flags.plot is not None:
+        activity = run(solve, problem).activity
+        common.write_plot(flags.plot, lambda ax: plot_network(layout, activity, truth, ax))
     return 0
+
+
+def _draw(scenario: Network, seed: int) -> tuple[Problem, Vector, Layout | None]:
+    key = jax.random.key(seed)
+    return *scenario.sample(key), scenario.layout(key) if isinstance(scenario, RadioNetwork) else None

@@ -42,8 +42,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help=f"what to plot of a sweep: {', '.join(metrics)} (default: the first)",
     )
     common.add_solver_limits(parser)
-    add("--batch-size", type=int, metavar="N", help="trials in each compiled call")
-    add("--memory-limit", type=float, default=1e9, metavar="BYTES", help="for one batch (default: 1e9)")
+    add("--batch-size", type=int, metavar="N", help="the most trials that a worker takes at once")
+    add("--workers", type=int, metavar="N", help="cores to use (default: all); N > 1 calls your functions in threads")
+    add("--memory-limit", type=float, default=1e9, metavar="BYTES", help="for all running batches (default: 1e9)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     common.add_scenario_flags(parser)
 
@@ -76,6 +77,7 @@ def run(flags: argparse.Namespace) -> int:
                 batch_size=flags.batch_size,
                 memory_limit=flags.memory_limit,
                 client=client,
+                workers=flags.workers,
             )
         except BaseException as error:
             _show_what_is_left(error)

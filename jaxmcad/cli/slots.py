@@ -1,5 +1,7 @@
 """Solving each slot of a recording, and gathering the answers."""
 
+import functools
+import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,20 +15,20 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxmcad.baselines.matching_pursuit import MatchingPursuit
 from jaxmcad.baselines.message_passing import MessagePassing
 from jaxmcad.bayes.posterior import PosteriorMethod, posterior
-from jaxmcad.cli import compiling, traces
 from jaxmcad.files.recording import Recording
 from jaxmcad.likelihood.evidence import Evidence, evidence_of
 from jaxmcad.likelihood.fit import Fit, judge, passes
 from jaxmcad.likelihood.objective import kkt_residual, objective
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import Problem
+from jaxmcad.programs.compiling import QUICK, QUICKEST, Programs
 from jaxmcad.solvers.fisher_scoring import FisherScoring
 from jaxmcad.solving.solve import DEFAULT_SOLVER, Solution, solve
 from jaxmcad.status import OUTCOMES, SETTLED, Outcome, Status
 from jaxmcad.studies.detectors import Detector, detect
 from jaxmcad.studies.observation import Observation
 
-_PRODUCTS = 300  # About how many products with all signatures the default solver takes.
+_LITTLE_WORK = 3e7  # Up to this T B D L², the default solver is done sooner if it is compiled without optimising.
 
 
 class Method(eqx.Module):
@@ -56,16 +58,13 @@ def detect_all(
     if isinstance(method.detector, PosteriorMethod | MessagePassing) and np.any(recording.arrays.get("upper", 1) != 1):
         raise ValueError(Outcome.upper_not_one.value)
     sizes, reads_signal = recording.sizes, isinstance(method.detector, MessagePassing)
-    operations = _PRODUCTS * sizes["T"] * sizes["B"] * sizes["D"] * sizes["L"] ** 2
-    if type(method.detector) is FisherScoring:
-        run = compiling.jit_for(operations, _detect_by_default)
-    else:  # The others spend their time in long loops, which need all that the compiler can do.
-        run = compiling.jit_for(np.inf, _detect_slot)
+    little = type(method.detector) is FisherScoring and math.prod(sizes[axis] for axis in "TBDLL") <= _LITTLE_WORK
+    run = functools.partial(Programs().run, _detect_slot, options=QUICKEST if little else QUICK)
     slots, refusals = {}, {}
     for index in _with_progress(range(sizes["T"])[:most]):
         try:
             slot = run(recording.problem(index), method, recording.received(index) if reads_signal else None)
-            slots[index] = _reviewed(jax.device_get(slot), recording, index)
+            slots[index] = _reviewed(slot, recording, index)
         except ValueError as error:
             refusals[index] = error
     if not slots:
@@ -142,10 +141,6 @@ def _without_solving(problem: Problem, method: Method, received: Complex[Array, 
     solution = Solution(found.scores, *measures, jnp.array(False), found.status, jnp.array(0), {}, None)
     probability = found.scores if isinstance(method.detector, MessagePassing) else None
     return Slot(solution, found.status, probability, None, found.channels)
-
-
-traces.register(Slot, Solution, Status, Evidence)
-_detect_by_default = traces.kept(_detect_slot)
 
 
 def _reviewed(slot: Slot, recording: Recording, index: int) -> Slot:

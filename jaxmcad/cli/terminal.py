@@ -1,14 +1,17 @@
 """Text for terminals and shells of any kind."""
 
 import codecs
+import contextlib
 import io
+import logging
 import os
 import re
 import shlex
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from jaxmcad.cli.common import one_line
+from jaxmcad.programs.compiling import log
 
 _IN_ASCII = {"×": "x", "ᴴ": "^H", "Φ": "Phi"}
 
@@ -25,6 +28,27 @@ def tolerate_any_encoding() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="jaxmcad")
+
+
+@contextlib.contextmanager
+def notice_of_compiling() -> Iterator[None]:
+    """Tell a terminal, once, that a wait is due to compiling."""
+
+    class Once(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            from tqdm import tqdm
+
+            if log.level == logging.INFO:
+                log.setLevel(logging.NOTSET)
+                tqdm.write(record.getMessage(), file=sys.stderr)
+
+    log.addHandler(handler := Once())
+    log.setLevel(logging.INFO if sys.stderr and sys.stderr.isatty() else logging.NOTSET)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(logging.NOTSET)
 
 
 def complain(kind: str, lines: Iterable[str]) -> None:

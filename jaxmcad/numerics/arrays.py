@@ -67,6 +67,16 @@ def standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def resized(array: np.ndarray, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
+    """`array`, cut off or filled up at the end of each axis."""
+    corner = array[tuple(map(slice, shape))]
+    if corner.shape == shape:
+        return corner
+    result = np.full(shape, fill, array.dtype)
+    result[tuple(map(slice, corner.shape))] = corner
+    return result
+
+
 def divide(numerator: Any, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0, as it is for a device that no station hears."""
     nonzero = denominator != 0

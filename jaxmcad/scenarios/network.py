@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+from numbers import Integral
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -188,6 +189,15 @@ def padded(network: Network, shapes: Sizes) -> Network:
     """The same scenario with sizes that can be traced. It draws arrays of these `shapes`, with the instance first."""
     copy = object.__new__(type(network))
     vars(copy).update(vars(network), _padded=shapes._replace(antennas=0))
+    return copy
+
+
+def with_real_options(network: Network) -> Network:
+    """A copy in which an option such as `snr_db=5` is a float, so that it has the program that `snr_db=2.5` has."""
+    copy, counts = object.__new__(type(network)), (*network.static_fields, "antennas")
+    ours = [each.name for each in dataclasses.fields(network) if "help" in each.metadata and each.name not in counts]
+    reals = jax.tree.map(lambda x: float(x) if isinstance(x, Integral) else x, {n: getattr(network, n) for n in ours})
+    vars(copy).update(vars(network), **reals)
     return copy
 
 

@@ -1,39 +1,50 @@
 """The squared error of a detector's channel estimates, in each trial of a batch."""
 
-import functools
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxmcad.likelihood.channels import estimate_channels
-from jaxmcad.problem import Problem
+from jaxmcad.numerics.arrays import resized
+from jaxmcad.problem import Problem, resized_problem
+from jaxmcad.programs.compiling import Static
 from jaxmcad.solving.solve import solve
 from jaxmcad.studies.tally import AT_HALF, TOP_K, Marks, Scores, nan_as_errors
-from jaxmcad.studies.trials import Trials, map_trials
+from jaxmcad.studies.trials import Trials
 
 ChannelErrors = dict[str, Float[np.ndarray, "trials 2"]]  # The error and the channels' energy, by how it was decided.
 
 
 def channel_errors(
-    trials: Trials, scores: Scores, own: Complex[np.ndarray, "trials B D M"] | None, fractions: bool | None
+    trials: Trials,
+    scores: Scores,
+    own: Complex[np.ndarray, "trials B D M"] | None,
+    fractions: bool | None,
+    known_gains: bool,
 ) -> ChannelErrors:
     """If only the whole curve will show whether 0.5 is a threshold, both ways of deciding are kept."""
     count = len(scores)
     if own is not None:
-        pairs = zip(own, np.asarray(trials.channels), strict=False)
+        pairs = zip(own, map(trials.channels, range(count)), strict=True)
         errors = np.array([_error_and_energy(np.where(np.isfinite(each), each, 0), true) for each, true in pairs])
         return {AT_HALF: errors, TOP_K: errors}
     scores = nan_as_errors(scores, trials.active[:count])
     decisions = {} if fractions is False else {AT_HALF: scores > 0.5}
     if not fractions:
         decisions[TOP_K] = _highest(scores, trials)
-    given = trials.seen.problem, trials.received, trials.channels
+
+    def arguments(index: int, declared: Marks) -> tuple[Any, ...]:
+        to = trials.job.padding(trials.numbers[index], 1, True) or trials.sizes
+        most, problem = int(np.max(to.antennas)), resized_problem(trials.problems[index], to.length, to.devices)
+        received = resized(trials.received(index), (to.stations, to.length, most))
+        channels = resized(trials.channels(index), (to.stations, to.devices, most))
+        return problem, received, channels, resized(declared, (to.devices,)), Static(known_gains)
 
     def errors_of(declared: Marks) -> np.ndarray:
-        padded = np.pad(declared, ((0, len(trials.numbers) - count), (0, 0)))
-        return np.asarray(_errors(*given, padded, trials.known_gains, count, trials.side_by_side), float)[:count]
+        calls = map(arguments, range(count), declared)
+        return np.array(list(trials.job.programs.map(_errors, calls, trials.job.width)), float)
 
     return {name: errors_of(declared) for name, declared in decisions.items()}
 
@@ -50,21 +61,14 @@ def _error_and_energy(estimate: Array | np.ndarray, channels: Array | np.ndarray
     return [(abs(each) ** 2).sum() for each in (estimate - channels, channels)]
 
 
-@functools.partial(jax.jit, static_argnames=("known_gains", "side_by_side"))
 def _errors(
-    problems: Problem,
-    received: Complex[Array, "batch B L M"],
-    channels: Complex[Array, "batch B D M"],
-    declared: Bool[Array, "batch D"],
-    known_gains: bool,
-    count: int,
-    side_by_side: bool,
-) -> Float[Array, "batch 2"]:
-    def trial(given: tuple[Problem, Array, Array, Array]) -> Array:
-        problem, received, channels, declared = given
-        activity = declared.astype(float)
-        if not known_gains:  # A decision gives no power, so the powers of the declared devices are fitted.
-            activity *= solve(problem.replace(gains=problem.gains * activity[None])).activity
-        return jnp.stack(_error_and_energy(estimate_channels(problem, received, activity)[0], channels))
-
-    return map_trials(trial, (problems, received, channels, declared), count, side_by_side)
+    problem: Problem,
+    received: Complex[Array, "B L M"],
+    channels: Complex[Array, "B D M"],
+    declared: Bool[Array, "D"],
+    known_gains: Static,
+) -> Float[Array, "2"]:
+    activity = declared.astype(float)
+    if not known_gains.value:  # A decision gives no power, so the powers of the declared devices are fitted.
+        activity *= solve(problem.replace(gains=problem.gains * activity[None])).activity
+    return jnp.stack(_error_and_energy(estimate_channels(problem, received, activity)[0], channels))

@@ -32,6 +32,7 @@ class ErrorCurve:
         point: The values of the swept parameters.
         statuses: How many trials ended with each `status.name`. Every trial counts in the rates, however it ended.
         seconds: The time spent detecting, summed over trials, without sampling or compiling.
+        padded_trials: How many trials ran in the program of a larger point of the sweep. They took that point's time.
     """
 
     detector: str
@@ -40,6 +41,7 @@ class ErrorCurve:
     seconds: float
     tally: Tally = dataclasses.field(repr=False)
     fractions: bool | None = dataclasses.field(default=None, repr=False)  # As its detections said, if they did.
+    padded_trials: int = dataclasses.field(default=0, repr=False)
 
     @classmethod
     def from_scores(

@@ -41,7 +41,8 @@ def _solve(solver: Solver, seen: Observation, **limits: Any) -> Detection:
 
 
 def _find_posterior(method: PosteriorMethod, seen: Observation, **_: Any) -> Detection:
-    result = posterior(seen.problem, method, key=seen.key)
+    rate = seen.activity_rate if method.activity_rate is None else method.activity_rate
+    result = posterior(seen.problem, method, activity_rate=rate, key=seen.key)
     return Detection(result.probability, result.status, fractions=jnp.array(True))
 
 
@@ -152,6 +153,12 @@ def detect(detector: Detector, seen: Observation, **limits: Any) -> Detection:
     """Run any detector on one observation. `limits` are `tol` and `max_iterations`."""
     run = next((run for kind, run in _RUNS.items() if isinstance(detector, kind)), _call)
     return run(detector, seen, **limits)
+
+
+def cost_in_solves(detector: Detector) -> float:
+    """About how many default solves it takes, which decides how far it is padded."""
+    costs = {Gibbs: 80, ExpectationPropagation: 4, ActiveSet: 5, CoordinateDescent: 15}
+    return next((cost for kind, cost in costs.items() if isinstance(detector, kind)), 1)
 
 
 def is_ours(detector: Any) -> bool:

@@ -43,6 +43,7 @@ def _record(study: Study, curve: ErrorCurve, thresholds: Thresholds) -> dict[str
     for name, rate in (rates | metrics).items():
         results |= dict(zip((name, f"{name}_low", f"{name}_high"), rate, strict=True))
     results |= {f"{name}_trials": getattr(metrics[name], "trials", curve.trials) for name in list(metrics)[1:]}
+    results["padded_trials"] = curve.padded_trials
     taken = {"detector", "threshold", "thresholds", "settings", *results}
     point = {
         f"scenario_{name}" if name in taken else name: json.dumps(value)

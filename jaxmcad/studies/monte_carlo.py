@@ -11,13 +11,13 @@ import jax
 from jaxmcad.numerics.arrays import require_count, require_seed
 from jaxmcad.solving.solve import DEFAULT_SOLVER
 from jaxmcad.studies import study_file
-from jaxmcad.studies.cluster import DaskWorkers
 from jaxmcad.studies.curves import label
 from jaxmcad.studies.detectors import Detectors, by_name, require_limits
-from jaxmcad.studies.plan import extend, make_plan
+from jaxmcad.studies.plan import Workers, extend, make_plan
 from jaxmcad.studies.saving import Saver
 from jaxmcad.studies.study import Study
-from jaxmcad.studies.workers import LocalWorkers
+from jaxmcad.studies.workers.cluster import DaskWorkers
+from jaxmcad.studies.workers.threads import LocalWorkers
 
 _SECONDS_BETWEEN_RATES = 1
 
@@ -40,6 +40,7 @@ def monte_carlo(
     memory_limit: float = 1e9,
     devices: Sequence[Any] | None = None,
     client: Any = None,
+    workers: int | None = None,
 ) -> Study:
     """Error curves with confidence intervals.
 
@@ -60,10 +61,13 @@ def monte_carlo(
         max_iterations: Likewise.
         output: A `.npz` file that is kept up to date. If it exists, the study in it is resumed or extended.
         progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
-        batch_size: Trials in each compiled call. It does not change the counts.
-        memory_limit: The bytes that a worker's batch may take, which sets the default `batch_size`.
+        batch_size: The most trials that a worker takes at once. It does not change the counts.
+        memory_limit: The bytes that the running batches may take together (on a cluster, on each worker). It sets the
+            default `batch_size`, and can lower the number of workers.
         devices: The JAX devices to use; by default all local ones.
         client: A `dask.distributed.Client`, whose workers then run the trials.
+        workers: How many cores to use; by default, all that the process may. By default a plain function is called
+            in one thread, trial after trial. If you give a number above 1, it is called in several threads at once.
 
     Raises:
         ValueError: Also if a detector fails, with its name, the trial's number and its own error as the cause.
@@ -72,7 +76,12 @@ def monte_carlo(
     """
     from tqdm.auto import tqdm
 
-    for name, count in (("trials", trials), ("target_errors", target_errors), ("batch_size", batch_size)):
+    for name, count in (
+        ("trials", trials),
+        ("target_errors", target_errors),
+        ("batch_size", batch_size),
+        ("workers", workers),
+    ):
         if count is not None or name == "trials":
             require_count(name, count)
     require_seed("seed", seed)
@@ -81,15 +90,20 @@ def monte_carlo(
     require_limits(tol, max_iterations)
     if not 0 < memory_limit < math.inf:
         raise ValueError(f"memory_limit must be a number of bytes above 0, not {memory_limit}.")
-    workers = (
-        LocalWorkers(jax.local_devices() if devices is None else devices) if client is None else DaskWorkers(client)
-    )
+    if client is None:
+        pool: Workers = LocalWorkers(
+            jax.local_devices() if devices is None else devices, workers, chosen=devices is not None
+        )
+    elif workers is None:
+        pool = DaskWorkers(client)
+    else:
+        raise ValueError("workers is for this machine's cores. With client, the cluster sets the number of workers.")
     named = by_name(solver)
     jobs, study = make_plan(
         scenario,
         named,
         sweep or {},
-        workers,
+        pool,
         batch_size,
         memory_limit,
         bool(channels),
@@ -110,7 +124,7 @@ def monte_carlo(
     try:
         try:
             with tqdm(total=trials * len(jobs), initial=done(study), unit="trial", disable=hidden) as bar:
-                for study, (curve, *_) in extend(saver.saved, jobs, workers, trials, target_errors):
+                for study, (curve, *_) in extend(saver.saved, jobs, pool, trials, target_errors):
                     if not bar.disable and time.monotonic() > rate_due:
                         bar.set_postfix_str(f"{label(curve)}: equal error rate {curve.equal_error_rate}", refresh=False)
                         rate_due = time.monotonic() + _SECONDS_BETWEEN_RATES

@@ -7,17 +7,20 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from jaxmcad.programs.compiling import Programs
 from jaxmcad.solvers.base import Solver
 from jaxmcad.studies import detectors
-from jaxmcad.studies.batches import Batch, Detected, Job
-from jaxmcad.studies.cluster import DaskWorkers
+from jaxmcad.studies.batches import Batch, Detected
 from jaxmcad.studies.curves import ErrorCurve, decides_at_half
 from jaxmcad.studies.fingerprint import as_plain, digest, package_of
-from jaxmcad.studies.memory import choose_batch_size, require_memory, signal_bytes
+from jaxmcad.studies.job import Job
+from jaxmcad.studies.padding import padded_sizes
 from jaxmcad.studies.source import Source, parameters
 from jaxmcad.studies.study import Study
 from jaxmcad.studies.tally import Marks, Tally
-from jaxmcad.studies.workers import LocalWorkers
+from jaxmcad.studies.workers.cluster import DaskWorkers
+from jaxmcad.studies.workers.memory import require_memory, share_memory, signal_bytes
+from jaxmcad.studies.workers.threads import LocalWorkers
 
 Workers = LocalWorkers | DaskWorkers
 Curves = tuple[ErrorCurve, ...]
@@ -45,18 +48,21 @@ def make_plan(
             raise ValueError(f"sweep names {name!r}, but the scenario has only {', '.join(fields)}.")
         if isinstance(values, str) or not hasattr(values, "__len__") or len(values) == 0:
             raise ValueError(f"sweep must give a list of values for {name}, not {values!r}.")
-    jobs, curves = [], []
-    for values in itertools.product(*sweep.values()):
-        point = dict(zip(sweep, values, strict=True))
-        source = Source.of(dataclasses.replace(scenario, **point), fixed["network_seed"] is not None)
+    points = [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
+    sources = [Source.of(dataclasses.replace(scenario, **point), fixed["network_seed"] is not None) for point in points]
+    all_sizes, side_by_side = tuple(source.sizes for source in sources), workers.accelerated
+    shared = {"channels": channels, "sweep": all_sizes, "side_by_side": side_by_side, "programs": Programs(), **fixed}
+    jobs, curves, limit = [], [], min(memory_limit, workers.memory())
+    for point, source in zip(points, sources, strict=True):
         resolved = {name: detectors.resolve(each, source.activity_rate) for name, each in named.items()}
         if channels and not source.has_channels:
             raise ValueError("channels=True needs a scenario whose method trial(key) gives the true channels.")
         may_read_y = channels or not all(isinstance(each, Solver) for each in resolved.values())
         signals = signal_bytes(source.sizes, may_read_y, channels)
-        size = batch_size or choose_batch_size(source.sizes, memory_limit, workers.accelerated, signals)
-        require_memory(source.sizes, size, workers.memory(), workers.accelerated, signals if channels else 0)
-        jobs.append(Job(source, resolved, batch_size=size, channels=channels, readers=set(), **fixed))
+        largest = padded_sizes(source.sizes, all_sizes, 0, 1, False) or source.sizes
+        threads, size = share_memory(largest, signals, limit, workers.count, batch_size, side_by_side)
+        require_memory(source.sizes, size, workers.memory(), side_by_side, signals if channels else 0)
+        jobs.append(Job(source, resolved, threads=threads, batch_size=size, readers=set(), **shared))
         curves += [ErrorCurve(name, as_plain(point), {}, 0.0, Tally.empty()) for name in named]
     settings = {
         "scenario": type(scenario).__name__,
@@ -125,7 +131,8 @@ def _with(curve: ErrorCurve, result: Detected, active: Marks, trials: slice) -> 
     return dataclasses.replace(
         curve,
         statuses=dict(collections.Counter(curve.statuses) + collections.Counter(result.statuses[trials].tolist())),
-        seconds=curve.seconds + result.seconds * len(active) / len(result.scores),
+        seconds=curve.seconds + float(result.seconds[trials].sum()),
+        padded_trials=curve.padded_trials + int(result.padded[trials].sum()),
         tally=tally,
         fractions=curve.fractions is not False and result.fractions,
     )

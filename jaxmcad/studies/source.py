@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmcad.problem import Problem
-from jaxmcad.scenarios.network import Network, Sizes, mean_activity
+from jaxmcad.scenarios.network import Network, Sizes, mean_activity, with_real_options
 
 _PILOT_DRAWS = 256
 
@@ -40,12 +40,17 @@ class Source(NamedTuple):
     has_trial: bool = False
     has_channels: bool = False
 
+    @property
+    def is_ours(self) -> bool:
+        return isinstance(self.scenario, Network) and type(self.scenario).__module__.startswith("jaxmcad.")
+
     @classmethod
     def of(cls, scenario: Any, holds_network: bool) -> "Source":
         if holds_network and len(inspect.signature(scenario.sample).parameters) < 2:
             raise ValueError(f"network_seed needs {type(scenario).__name__}.sample to take (key, network_key).")
         if type(scenario).sample is Network.sample and type(scenario).trial is Network.trial:
-            return cls(scenario, scenario.sizes, mean_activity(scenario), True, True)
+            sizes = scenario.sizes if scenario.activity_rate is None else scenario.sizes._replace(active=0)
+            return cls(with_real_options(scenario), sizes, mean_activity(scenario), True, True)
         fixed = Fixed(scenario)
         sizes, share = _pilot(fixed, holds_network)
         stated = getattr(scenario, "activity_rate", None)

@@ -44,12 +44,15 @@ class Study:
         if decided:
             rows = [(label(curve), *curve.at(0.5)) for curve in decided]
             lines += ["", *_table(("at threshold 0.5", "missed detection", "false alarm"), rows)]
-        return "\n".join([*lines, "Rates have 95% intervals; '<' bounds a rate of which no case was seen."])
+        lines.append("Rates have 95% intervals; '<' bounds a rate of which no case was seen.")
+        if any(curve.padded_trials for curve in curves):
+            lines.append("A padded time is that of a larger point of the sweep. For its own time, run the point alone.")
+        return "\n".join(lines)
 
 
 def _row(curve: ErrorCurve, metrics: Iterable[str]) -> tuple[Any, ...]:
     causes = ", ".join(f"{n} {name}" for name, n in curve.statuses.items() if name not in FINISHED)
-    time = f"{1e3 * curve.seconds / curve.trials:.1f} ms"
+    time = f"{1e3 * curve.seconds / curve.trials:.1f} ms" + " (padded)" * (curve.padded_trials > 0)
     return label(curve), curve.trials, causes or "0", *(metric(curve, name) for name in metrics), time
 
 

@@ -18,7 +18,7 @@ from jaxmcad.studies.tally import Sums, Tally
 from jaxmcad.version import __version__
 
 FORMAT_VERSION = 2
-_ABOUT = ("detector", "point", "statuses", "seconds", "fractions")
+_ABOUT = ("detector", "point", "statuses", "seconds", "fractions", "padded_trials")
 _BY_THRESHOLD = ("thresholds", "errors", "errors_squared", "errors_by_devices")
 _BY_CURVE = ("trials", "devices", "devices_squared", "bits")
 

@@ -1,133 +1,105 @@
-"""The instances of one batch. Y and the channels are drawn only once something reads them."""
+"""The instances of one batch, as NumPy arrays. Y and the channels are drawn only once something reads them."""
 
 import functools
-import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Complex, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, PRNGKeyArray, UInt32
 
-from jaxmcad.numerics.control import only_if
-from jaxmcad.problem import Problem, exact_covariance
+from jaxmcad.numerics.arrays import resized
+from jaxmcad.problem import Problem, exact_covariance, resized_problem
+from jaxmcad.programs import clock
+from jaxmcad.programs.compiling import Static
+from jaxmcad.scenarios.network import padded
+from jaxmcad.scenarios.padding import can_pad_draws
 from jaxmcad.scenarios.trial import SIGNAL_STREAM, received_given
+from jaxmcad.studies.job import Job
 from jaxmcad.studies.observation import Observation
-from jaxmcad.studies.source import Source
 
 _DETECTOR_STREAM = 1 << 16
+_DRAW_COST = 0.3  # In default solves, allowing for a program that is also quicker to compile.
+
+Seeds = tuple[Any, Any, Any]  # The study's, the network's if there is one, and the trial's number.
 
 
 class Trials:
-    """The first `count` of `numbers`. The rest only keep the shapes, so that a short batch compiles nothing."""
+    def __init__(self, job: Job, numbers: range) -> None:
+        self.job, self.numbers, self.sizes = job, numbers, job.source.sizes
+        problems, active, self.keys = zip(*self._draw(_sample, signal=False), strict=True)
+        self.problems = [resized_problem(problem, self.sizes.length, self.sizes.devices) for problem in problems]
+        self.active = np.stack(active)[:, : self.sizes.devices]
 
-    def __init__(
-        self,
-        source: Source,
-        seeds: tuple[int, int | None],
-        numbers: Int[np.ndarray, "batch"],
-        count: int,
-        side_by_side: bool,
-    ) -> None:
-        self.source, self.count, self.side_by_side, self.seconds_drawing = source, count, side_by_side, 0.0
-        network_key = None if seeds[1] is None else jax.random.key(seeds[1])
-        self.draws = jax.random.key(seeds[0]), network_key, numbers.astype(np.uint32)
-        self.seen, active = _sample(source.scenario, source.activity_rate, *self.draws, count, side_by_side)
-        self.numbers, self.active = numbers, np.asarray(active)[:count]
-        self.known_gains = bool(np.all(np.asarray(self.seen.problem.upper)[:count] == 1))
+    def observation(self, index: int, received: Any = None) -> Observation:
+        rate, count = np.asarray(self.job.source.activity_rate, self.problems[0].gains.dtype), self.active[index].sum()
+        return Observation(self.problems[index], received, rate[()], count, self.keys[index])
 
-    @functools.cached_property
-    def received(self) -> Complex[Array, "batch B L M"] | None:
+    def received(self, index: int) -> Complex[np.ndarray, "B L M"] | None:
         """None if the scenario gives no way to draw it."""
-        start = time.perf_counter()
-        received = jax.block_until_ready(self._signal(0) if self.source.has_trial else self._from_covariances())
-        self.seconds_drawing += time.perf_counter() - start
-        return received
+        return self._once("_received", lambda: self._signals(0, self.sizes.length))[index]
 
-    @functools.cached_property
-    def channels(self) -> Complex[Array, "batch B D M"]:
-        return self._signal(1)
+    def channels(self, index: int) -> Complex[np.ndarray, "B D M"] | None:
+        return self._once("_channels", lambda: self._signals(1, self.sizes.devices))[index]
 
-    def _signal(self, which: int) -> Array:
-        most = int(np.max(self.source.sizes.antennas))
-        return _signal(self.source.scenario, which, most, *self.draws, self.count, self.side_by_side)
+    def _once(self, name: str, draw: Callable[[], list[Any]]) -> list[Any]:
+        # Before Python 3.12, `functools.cached_property` would make all threads wait for one lock.
+        if name not in vars(self):
+            with clock.paused():
+                vars(self)[name] = draw()
+        return vars(self)[name]
 
-    def _from_covariances(self) -> Array | None:
-        (key, _, numbers), most = self.draws, self.source.sizes.antennas
-        if not most:
-            return None
+    def _signals(self, which: int, rows: int) -> list[Any]:
+        source, most = self.job.source, int(np.max(self.sizes.antennas))
+        if source.has_channels if which else source.has_trial:
+            drawn = self._draw(_signal, Static(which), signal=True)
+            return [resized(each, (self.sizes.stations, rows, most)) for each in drawn]
+        if which or not most:
+            return [None] * len(self.numbers)
         warnings.warn(
             "The scenario has no method trial(key), so jaxmcad draws received from each covariance. That is right "
             "only if fading and noise are independent between antennas.",
             stacklevel=1,
         )
-        problems = jax.device_get(self.seen.problem)
-        roots = np.stack([_root(row(problems, index)) for index in range(len(numbers))])
-        return _received_given(roots, problems.antennas, most, key, numbers, self.count, self.side_by_side)
+        pairs = zip(self.problems, self.numbers, strict=True)
+        calls = ((_root(problem), problem.antennas, self._seeds(number), Static(most)) for problem, number in pairs)
+        return list(self.job.programs.map(_from_covariance, calls, self.job.width))
+
+    def _draw(self, function: Callable[..., Any], *more: Static, signal: bool) -> Iterator[Any]:
+        source, can_pad = self.job.source, self.job.source.is_ours and can_pad_draws()
+
+        @functools.cache
+        def arguments(shapes: Any) -> tuple[Any, ...]:
+            most = [Static(int(np.max((shapes or self.sizes).antennas)))] if signal else []
+            return padded(source.scenario, shapes) if shapes else source.scenario, *more, *most
+
+        calls = (
+            (self._seeds(number), *arguments(self.job.padding(number, _DRAW_COST, signal) if can_pad else None))
+            for number in self.numbers
+        )
+        return self.job.programs.map(function, calls, self.job.width)
+
+    def _seeds(self, number: int) -> Seeds:
+        return self.job.seed, self.job.network_seed, np.uint32(number)
 
 
-def row(batch: Any, index: int | slice) -> Any:
-    """A copy, which a detector may write to."""
-    return jax.tree.map(lambda array: array[index].copy(), batch)
+def _keys(seeds: Seeds) -> tuple[PRNGKeyArray, PRNGKeyArray | None]:
+    seed, network_seed, number = seeds
+    network_key = None if network_seed is None else jax.random.key(network_seed)
+    return jax.random.fold_in(jax.random.key(seed), number), network_key
 
 
-def map_trials(function: Callable[[Any], Any], inputs: Any, count: int, side_by_side: bool) -> Any:
-    """`function` on the first `count` inputs. A CPU is faster one at a time, an accelerator side by side."""
-    function = jax.jit(function)  # Traced once, though it is needed twice.
-
-    def one(index: Any) -> Any:
-        return function(jax.tree.map(lambda batch: batch[index], inputs))
-
-    size = len(jax.tree.leaves(inputs)[0])
-    blank = jax.tree.map(lambda like: jnp.zeros((size, *like.shape), like.dtype), jax.eval_shape(one, 0))
-
-    def run() -> Any:
-        if side_by_side:
-            return jax.vmap(function)(inputs)
-        return lax.fori_loop(0, count, lambda i, out: jax.tree.map(lambda o, v: o.at[i].set(v), out, one(i)), blank)
-
-    return only_if(jnp.asarray(count > 0), run, blank)
+def _sample(seeds: Seeds, scenario: Any) -> tuple[Problem, Bool[Array, "D"], UInt32[Array, "_"]]:
+    key, network_key = _keys(seeds)
+    problem, truth = scenario.sample(key, network_key)
+    return problem, jnp.asarray(truth) > 0, jax.random.key_data(jax.random.fold_in(key, _DETECTOR_STREAM))
 
 
-@functools.partial(jax.jit, static_argnames="side_by_side")
-def _sample(
-    scenario: Any,
-    activity_rate: float,
-    key: PRNGKeyArray,
-    network_key: PRNGKeyArray | None,
-    numbers: Array,
-    count: int,
-    side_by_side: bool,
-) -> tuple[Observation, Array]:
-    def trial(number: Array) -> tuple[Observation, Array]:
-        trial_key = jax.random.fold_in(key, number)
-        problem, truth = scenario.sample(trial_key, network_key)
-        active, own_key = jnp.asarray(truth) > 0, jax.random.key_data(jax.random.fold_in(trial_key, _DETECTOR_STREAM))
-        return Observation(problem, None, jnp.asarray(activity_rate, float), active.sum(), own_key), active
-
-    return map_trials(trial, numbers, count, side_by_side)
-
-
-@functools.partial(jax.jit, static_argnames=("which", "most", "side_by_side"))
-def _signal(
-    scenario: Any,
-    which: int,
-    most: int,
-    key: PRNGKeyArray,
-    network_key: PRNGKeyArray | None,
-    numbers: Array,
-    count: int,
-    side_by_side: bool,
-) -> Array:
+def _signal(seeds: Seeds, scenario: Any, which: Static, most: Static) -> Array:
     """Y or the channels. The compiler drops the work for the other."""
-
-    def trial(number: Array) -> Array:
-        return scenario.signals(jax.random.fold_in(key, number), network_key, most=most)[which]
-
-    return map_trials(trial, numbers, count, side_by_side)
+    return scenario.signals(*_keys(seeds), most=most.value)[which.value]
 
 
 def _root(problem: Problem) -> Complex[np.ndarray, "B L L"]:
@@ -136,15 +108,6 @@ def _root(problem: Problem) -> Complex[np.ndarray, "B L L"]:
     return (vectors * np.sqrt(np.maximum(values, 0))[:, None])[..., ::-1]
 
 
-@functools.partial(jax.jit, static_argnames=("most", "side_by_side"))
-def _received_given(
-    roots: Array, antennas: Array, most: int, key: PRNGKeyArray, numbers: Array, count: int, side_by_side: bool
-) -> Array:
-    def trial(given: tuple[Array, Array, Array]) -> Array:
-        root, antennas, number = given
-        own_key = jax.random.fold_in(jax.random.fold_in(key, number), SIGNAL_STREAM)
-        return received_given(
-            own_key, root, jnp.broadcast_to(antennas, len(root)).astype(int), most, (root.shape[1], most)
-        )
-
-    return map_trials(trial, (roots, antennas, numbers), count, side_by_side)
+def _from_covariance(root: Complex[Array, "B L L"], antennas: Array, seeds: Seeds, most: Static) -> Array:
+    key, counts = jax.random.fold_in(_keys(seeds)[0], SIGNAL_STREAM), jnp.broadcast_to(antennas, len(root)).astype(int)
+    return received_given(key, root, counts, most.value, (root.shape[1], most.value))

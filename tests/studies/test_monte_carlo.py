@@ -13,8 +13,8 @@ import pytest
 from scipy import io
 
 import jaxmcad as mcad
-from jaxmcad.studies import batches, workers
-from jaxmcad.studies.trials import map_trials
+from jaxmcad.studies import batches
+from jaxmcad.studies.workers import threads
 
 SCENARIO = mcad.Scenario(**plain.SMALL, antennas=16)
 
@@ -47,11 +47,6 @@ def test_the_batch_size_changes_no_count_and_not_where_a_target_stops():
     errors = [mcad.monte_carlo(SCENARIO, trials=n).curve().at() for n in (trials - 1, trials)]
     made = [round(n * (21 * md.estimate + 189 * fa.estimate)) for n, (md, fa) in enumerate(errors, trials - 1)]
     assert made[0] < 40 <= made[1]
-
-
-def test_the_map_for_accelerators_equals_the_one_for_cpus():
-    one_by_one, side_by_side = (map_trials(lambda x: x**2, jax.numpy.arange(5), 3, mode) for mode in (False, True))
-    assert one_by_one[:3].tolist() == side_by_side[:3].tolist() == [0, 1, 4]
 
 
 def test_unconverged_trials_are_counted_and_shown():
@@ -137,13 +132,13 @@ def test_resuming_after_a_fault(fault, tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    def interrupted(job, first, *rest):
-        if first > 20:
+    def interrupted(job, numbers, *rest):
+        if numbers[0] > 20:
             raise KeyboardInterrupt
-        return batches.run_batch(job, first, *rest)
+        return batches.run_batch(job, numbers, *rest)
 
     with monkeypatch.context() as patch, pytest.raises((OSError, KeyboardInterrupt)) as caught:
-        patch.setattr(*((os, "fsync", full_disk) if fault == "full disk" else (workers, "run_batch", interrupted)))
+        patch.setattr(*((os, "fsync", full_disk) if fault == "full disk" else (threads, "run_batch", interrupted)))
         mcad.monte_carlo(SCENARIO, trials=60, output=path)
     kept = mcad.load_study(path).curve().trials
     assert kept == (4 if fault == "full disk" else caught.value.study.curve().trials) and os.listdir(tmp_path) == [

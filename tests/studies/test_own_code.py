@@ -16,7 +16,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxmcad as mcad
-from jaxmcad.studies import cluster, trials
+from jaxmcad.studies import trials
+from jaxmcad.studies.workers import cluster
 
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
@@ -280,7 +281,7 @@ def test_on_two_dask_workers(tmp_path):
         for change, message in (
             (lambda: __import__("jax").config.update("jax_threefry_partitionable", False), "the random stream"),
             (lambda: setattr(__import__("jaxmcad").version, "__version__", "0.0.1"), "jaxmcad is 0.0.1 there"),
-            (lambda: sys.modules.update({"jaxmcad.studies.cluster": None}), "it lacks jaxmcad"),
+            (lambda: sys.modules.update({"jaxmcad.studies.workers.cluster": None}), "it lacks jaxmcad"),
         ):
             client.run(change)
             with pytest.raises(ValueError, match=f"cannot run this study: {message}"):

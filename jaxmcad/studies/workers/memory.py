@@ -1,4 +1,4 @@
-"""How many trials a batch can hold."""
+"""How many trials a batch can hold, and how many batches can run at once."""
 
 import numpy as np
 
@@ -11,13 +11,17 @@ def signal_bytes(sizes: Sizes, received: bool, channels: bool) -> int:
     return 16 * sizes.stations * int(np.max(sizes.antennas)) * (received * sizes.length + channels * 4 * sizes.devices)
 
 
-def choose_batch_size(sizes: Sizes, memory_limit: float, side_by_side: bool, signals: int) -> int:
-    """As many trials as fit the budget; on a CPU, also few enough that results arrive about every second."""
+def share_memory(
+    sizes: Sizes, signals: int, limit: float, cores: int, batch_size: int | None, side_by_side: bool
+) -> tuple[int, int]:
+    """The number of threads and the batch size. On a CPU, results should also arrive about every second."""
     problem, workspace = _bytes_needed(sizes)
     problem += signals
     if side_by_side:
-        return int(np.clip(memory_limit // (problem + workspace), 1, 256))
-    return int(np.clip(min((memory_limit - workspace) // problem, 1e7 // (sizes.devices * sizes.length**2)), 1, 16))
+        return cores, batch_size or int(np.clip(limit // (problem + workspace), 1, 256))
+    threads = int(np.clip(limit // ((batch_size or 1) * problem + workspace), 1, cores))
+    fitting = min((limit / threads - workspace) // problem, 1e7 // (sizes.devices * sizes.length**2))
+    return threads, batch_size or int(np.clip(fitting, 1, 16))
 
 
 def require_memory(sizes: Sizes, batch_size: int, available: float, side_by_side: bool, signals: int = 0) -> None:

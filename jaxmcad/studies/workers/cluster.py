@@ -2,26 +2,26 @@
 
 import contextlib
 import functools
-import hashlib
 import logging
 import pickle
 import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxmcad import version
-from jaxmcad.studies.batches import Batch, Job, run_batch
+from jaxmcad.studies.batches import Batch, run_batch
 from jaxmcad.studies.fingerprint import definition, is_library
-from jaxmcad.studies.workers import Results, in_order
+from jaxmcad.studies.job import Job
+from jaxmcad.studies.workers.threads import Results, keep_busy
 
 _PATIENCE_SECONDS = 3
 
 
 class DaskWorkers:
     accelerated = False  # Unknown from here, so batches are sized as for a CPU.
+    count = 1  # Each worker has the memory limit to itself.
 
     def __init__(self, client: Any) -> None:
         if not hasattr(client, "scheduler_info"):
@@ -36,13 +36,13 @@ class DaskWorkers:
     def run(self, job: Job, trials: range) -> Results:
         packed, expected, task = _pack(job), environment(), _self_contained_task()
 
-        def submit(first: int, count: int) -> Any:
-            return self.client.submit(task, shared, expected, first, count, pure=False)
+        def submit(numbers: range) -> Any:
+            return self.client.submit(task, shared, expected, numbers, pure=False)
 
         with self._explained():
             # As a task of its own, the job is sent once to each worker, and rebuilt if that worker dies.
             shared = self.client.submit(lambda: packed, pure=False)
-            yield from in_order(submit, self._wait, trials, job.batch_size, lambda: 2 * self._threads())
+            yield from keep_busy(submit, self._wait, job, trials, lambda: 2 * self._threads())
 
     def _threads(self) -> int:
         return sum(self.client.nthreads().values())
@@ -84,13 +84,13 @@ def environment() -> dict[str, str]:
     stream = f"{jax.random.key_impl(key)} {int(jax.random.bits(key, (2,), 'uint32')[1]):08x}"
     return {
         "jaxmcad": version.__version__,
-        "jaxmcad's code": _code_digest(),
+        "jaxmcad's code": version.SOURCE_DIGEST,
         "JAX": jax.__version__,
         "the random stream (see JAX_THREEFRY_PARTITIONABLE and JAX_DEFAULT_PRNG_IMPL)": stream,
     }
 
 
-def run_packed(packed: bytes, expected: dict[str, str], first: int, count: int) -> Batch | str:
+def run_packed(packed: bytes, expected: dict[str, str], numbers: range) -> Batch | str:
     """A batch, or the reason why this worker cannot run it."""
     for name, value in environment().items():
         if value != expected.get(name):
@@ -99,22 +99,22 @@ def run_packed(packed: bytes, expected: dict[str, str], first: int, count: int) 
         job = _unpack(packed)
     except Exception as error:
         return f"it cannot load your detectors or scenario ({type(error).__name__}: {error})"
-    batch = run_batch(job, first, count)
+    batch = run_batch(job, numbers)
     return batch._replace(failure=batch.failure and batch.failure._replace(cause=None))
 
 
 def _self_contained_task() -> Callable[..., Any]:
     """A worker dies on a task that it cannot unpickle. A local function is sent whole, and imports when it runs."""
 
-    def jaxmcad_batch(packed: bytes, expected: dict[str, str], first: int, count: int) -> object:
+    def jaxmcad_batch(packed: bytes, expected: dict[str, str], numbers: range) -> object:
         from distributed import get_worker
 
         try:
-            from jaxmcad.studies.cluster import run_packed
+            from jaxmcad.studies.workers.cluster import run_packed
         except Exception as error:
             result: object = f"it lacks jaxmcad {expected['jaxmcad']} ({type(error).__name__}: {error})"
         else:
-            result = run_packed(packed, expected, first, count)
+            result = run_packed(packed, expected, numbers)
         if isinstance(result, str):
             return f"The Dask worker at {get_worker().address} cannot run this study: {result}."
         return result
@@ -144,10 +144,3 @@ def _pack(job: Job) -> bytes:
 def _unpack(packed: bytes) -> Job:
     """Once for each job, so that its functions are compiled once."""
     return pickle.loads(packed)
-
-
-@functools.cache
-def _code_digest() -> str:
-    """Two checkouts can differ under one version number."""
-    files = sorted(Path(version.__file__).parent.rglob("*.py"), key=Path.as_posix)
-    return hashlib.sha256("".join(file.read_text("utf-8") for file in files).encode()).hexdigest()[:12]

@@ -1,0 +1,62 @@
+"""Which points of a sweep share one compiled program, by being padded to the same sizes.
+
+Padding wastes a little time in every trial, and compiling wastes much time once. A point is therefore padded only until
+the waste has come to the cost of compiling. That depends on the trial's number alone, so no count depends on the number
+of trials asked for, or on what was compiled before.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from jaxmcad.scenarios.network import Sizes
+
+_COMPILE_SECONDS = 10  # On one core, like the two rates below. Only their ratios matter.
+_SOLVE_SECONDS = 8e-9  # For each of B D L².
+_SIGNAL_SECONDS = 1e-8  # For each of B M (L + D).
+_USUAL_TRIALS = 800  # Points share a program only if that pays for at least so many trials.
+
+
+def padded_sizes(own: Sizes, sweep: tuple[Sizes, ...], trial: int, solves: float, signal: bool) -> Sizes | None:
+    """The sizes to pad this trial to, or None if it has a program of its own.
+
+    Args:
+        own: The sizes of its point.
+        sweep: Those of all points.
+        trial: Its number.
+        solves: The program's cost, in default solves.
+        signal: Whether M is a shape in the program, as it is where there is Y.
+    """
+    shared, until = _plan(sweep, solves, signal)[own]
+    return shared if trial < until else None
+
+
+@functools.lru_cache(maxsize=64)
+def _plan(sweep: tuple[Sizes, ...], solves: float, signal: bool) -> dict[Sizes, tuple[Sizes | None, float]]:
+    def shapes(sizes: Sizes) -> Sizes:
+        return sizes._replace(antennas=int(np.max(sizes.antennas)) if signal else 0)
+
+    def seconds(sizes: Sizes) -> float:
+        solving = solves * _SOLVE_SECONDS * sizes.devices * sizes.length**2
+        return sizes.stations * (solving + _SIGNAL_SECONDS * np.max(sizes.antennas) * (sizes.length + sizes.devices))
+
+    def paying_trials(sizes: Sizes, group: list[Sizes]) -> float:
+        waste = seconds(_largest(group)) - seconds(sizes)
+        return _COMPILE_SECONDS / waste if waste > 0 else math.inf
+
+    def suits(group: list[Sizes]) -> bool:
+        return all(each[:2] == group[0][:2] and paying_trials(each, group) >= _USUAL_TRIALS for each in group)
+
+    groups: list[list[Sizes]] = []
+    for sizes in sorted({shapes(each) for each in sweep}, key=lambda sizes: (-seconds(sizes), sizes)):
+        if group := next((group for group in reversed(groups) if suits([*group, sizes])), None):
+            group.append(sizes)
+        else:
+            groups.append([sizes])
+    shared = {each: (_largest(group), paying_trials(each, group)) for group in groups if group[1:] for each in group}
+    return {each: shared.get(shapes(each), (None, 0)) for each in sweep}
+
+
+def _largest(group: list[Sizes]) -> Sizes:
+    return Sizes(*map(max, zip(*group, strict=True)))

@@ -1,0 +1,1 @@
+"""Where batches run: in threads on this machine, or on a Dask cluster."""
