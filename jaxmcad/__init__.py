@@ -3,6 +3,8 @@
 The names in `__all__` are the public interface. The modules behind them are private.
 """
 
+from jaxmcad.analysis.channels import estimate_channels
+from jaxmcad.analysis.fit import Fit, check_fit
 from jaxmcad.baselines.clustered_descent import ClusteredDescent
 from jaxmcad.baselines.least_squares import LeastSquares
 from jaxmcad.baselines.matching_pursuit import MatchingPursuit
@@ -11,10 +13,10 @@ from jaxmcad.baselines.non_cooperative import NonCooperative
 from jaxmcad.bayes.gibbs import Gibbs
 from jaxmcad.bayes.posterior import Posterior, posterior
 from jaxmcad.bayes.propagation import ExpectationPropagation
+from jaxmcad.detector import Observation
 from jaxmcad.files.problem_file import load, save
-from jaxmcad.likelihood.channels import estimate_channels
-from jaxmcad.likelihood.fit import Fit, check_fit
 from jaxmcad.likelihood.objective import kkt_residual, objective
+from jaxmcad.metrics.curves import ErrorCurve
 from jaxmcad.plots import plot_errors, plot_history, plot_network, plot_sweep
 from jaxmcad.problem import Problem
 from jaxmcad.scenarios.cell_free import CellFree
@@ -27,12 +29,10 @@ from jaxmcad.solvers.bandit_descent import BanditDescent
 from jaxmcad.solvers.coordinate_descent import CoordinateDescent
 from jaxmcad.solvers.fisher_scoring import FisherScoring
 from jaxmcad.solvers.projected_optax import ProjectedOptax
-from jaxmcad.solving.solve import Solution, solve
-from jaxmcad.studies.curves import ErrorCurve
+from jaxmcad.solvers.solve import Solution, solve
 from jaxmcad.studies.monte_carlo import monte_carlo
-from jaxmcad.studies.observation import Observation
+from jaxmcad.studies.storage.study_file import load_study, save_study
 from jaxmcad.studies.study import Study
-from jaxmcad.studies.study_file import load_study, save_study
 from jaxmcad.version import __version__
 
 __all__ = [

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxmcad.metrics.curves import METRICS, ErrorCurve, decides_at_half, recorded
+from jaxmcad.metrics.curves import label as label_of
+from jaxmcad.metrics.curves import metric as metric_of
+from jaxmcad.metrics.intervals import PartialRate, Rate
 from jaxmcad.scenarios.radio import Layout
-from jaxmcad.solving.solve import Solution
-from jaxmcad.studies.curves import METRICS, ErrorCurve, decides_at_half, recorded
-from jaxmcad.studies.curves import label as label_of
-from jaxmcad.studies.curves import metric as metric_of
-from jaxmcad.studies.intervals import PartialRate, Rate
+from jaxmcad.solvers.solve import Solution
 from jaxmcad.studies.study import Study
 
 if TYPE_CHECKING:

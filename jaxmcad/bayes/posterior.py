@@ -19,7 +19,7 @@ from jaxmcad.numerics.arrays import as_key, namespace, standard_numerics
 from jaxmcad.numerics.control import in_turn
 from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
 from jaxmcad.problem import Problem, opened, require_antennas
-from jaxmcad.solving.solve import Solution, solve
+from jaxmcad.solvers.solve import Solution, solve
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, is_, raise_known
 
 PosteriorMethod = Gibbs | ExpectationPropagation

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Bool
 
+from jaxmcad.analysis.channels import estimate_channels
 from jaxmcad.cli.slots import Slot
 from jaxmcad.files.recording import Recording
-from jaxmcad.likelihood.channels import estimate_channels
 from jaxmcad.programs.compiling import Programs
 
 

@@ -12,6 +12,7 @@ from jaxmcad.cli import common, report, terminal
 from jaxmcad.cli.advice import Adviser
 from jaxmcad.cli.channels import gather_channels
 from jaxmcad.cli.slots import Method, detect_all, gather_answers, pooled_fit
+from jaxmcad.detectors.names import DEFAULT_NAME, NAMED, Detector, require_limits, resolve
 from jaxmcad.files import answer_file
 from jaxmcad.files.doubts import Options, words
 from jaxmcad.files.names import flag
@@ -20,7 +21,6 @@ from jaxmcad.files.writing import require_writable
 from jaxmcad.numerics.arrays import require_count, require_seed
 from jaxmcad.plots import plot_history
 from jaxmcad.status import SETTLED
-from jaxmcad.studies.detectors import DEFAULT_NAME, NAMED, Detector, require_limits, resolve
 
 _ROLES = {
     "signatures": "NAME or NAME:AXES, such as S:LD",

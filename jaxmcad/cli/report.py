@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmcad.analysis.fit import Fit
 from jaxmcad.cli.common import one_line
 from jaxmcad.cli.slots import Slot
 from jaxmcad.files.recording import Recording
-from jaxmcad.likelihood.fit import Fit
 
 _MOST_LISTED = 200
 

@@ -15,7 +15,7 @@ from jaxmcad.problem import Problem
 from jaxmcad.programs.compiling import QUICKEST, Programs
 from jaxmcad.scenarios.network import Network
 from jaxmcad.scenarios.radio import Layout, RadioNetwork
-from jaxmcad.solving.solve import solve
+from jaxmcad.solvers.solve import solve
 from jaxmcad.studies.workers.memory import require_memory
 from jaxmcad.studies.workers.threads import LocalWorkers
 

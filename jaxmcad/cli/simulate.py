@@ -9,13 +9,13 @@ import time
 from typing import Any
 
 from jaxmcad.cli import common
+from jaxmcad.detectors.failure import DetectorError
+from jaxmcad.detectors.names import DEFAULT_NAME, NAMED
 from jaxmcad.files.writing import require_writable
 from jaxmcad.plots import SWEEP_METRICS, plot_errors, plot_sweep
-from jaxmcad.studies.detectors import DEFAULT_NAME, NAMED
-from jaxmcad.studies.failure import DetectorError
 from jaxmcad.studies.monte_carlo import monte_carlo
+from jaxmcad.studies.storage.study_file import save_study
 from jaxmcad.studies.study import Study
-from jaxmcad.studies.study_file import save_study
 
 _CONNECT_SECONDS = 3
 _CURVES = "error-curves"

@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxmcad.analysis.evidence import Evidence, evidence_of
+from jaxmcad.analysis.fit import Fit, judge, passes
 from jaxmcad.baselines.matching_pursuit import MatchingPursuit
 from jaxmcad.baselines.message_passing import MessagePassing
 from jaxmcad.bayes.posterior import PosteriorMethod, posterior
+from jaxmcad.detector import Observation
+from jaxmcad.detectors.names import Detector, detect
 from jaxmcad.files.recording import Recording
-from jaxmcad.likelihood.evidence import Evidence, evidence_of
-from jaxmcad.likelihood.fit import Fit, judge, passes
 from jaxmcad.likelihood.objective import kkt_residual, objective
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import Problem
 from jaxmcad.programs.compiling import QUICK, QUICKEST, Programs
 from jaxmcad.solvers.fisher_scoring import FisherScoring
-from jaxmcad.solving.solve import DEFAULT_SOLVER, Solution, solve
+from jaxmcad.solvers.solve import DEFAULT_SOLVER, Solution, solve
 from jaxmcad.status import OUTCOMES, SETTLED, Outcome, Status
-from jaxmcad.studies.detectors import Detector, detect
-from jaxmcad.studies.observation import Observation
 
 _LITTLE_WORK = 3e7  # Up to this T B D L², the default solver is done sooner if it is compiled without optimising.
 

@@ -1,1 +1,1 @@
-"""One file for each algorithm. `base.Solver` says what an algorithm provides."""
+"""`solve`, its loop and its derivatives, and a file for each algorithm, as `base.Solver` describes it."""

@@ -8,16 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmcad.numerics.arrays import require_shape, resized
-from jaxmcad.problem import resized_problem
-from jaxmcad.programs import clock
-from jaxmcad.programs.compiling import Static
-from jaxmcad.programs.names import is_our_code
-from jaxmcad.studies.channel_errors import ChannelErrors, channel_errors
-from jaxmcad.studies.detectors import as_pytree, cost_in_solves, detect, is_ours
-from jaxmcad.studies.failure import Failure
-from jaxmcad.studies.job import Job
-from jaxmcad.studies.observation import (
+from jaxmcad.detector import (
     FINISHED,
     NAN_CHANNELS,
     NAN_SCORES,
@@ -26,7 +17,16 @@ from jaxmcad.studies.observation import (
     NotReceived,
     Observation,
 )
-from jaxmcad.studies.tally import Marks, Scores
+from jaxmcad.detectors.failure import Failure
+from jaxmcad.detectors.names import as_pytree, cost_in_solves, detect, is_ours
+from jaxmcad.metrics.tally import Marks, Scores
+from jaxmcad.numerics.arrays import require_shape, resized
+from jaxmcad.problem import resized_problem
+from jaxmcad.programs import clock
+from jaxmcad.programs.compiling import Static
+from jaxmcad.programs.names import is_our_code
+from jaxmcad.studies.channel_errors import ChannelErrors, channel_errors
+from jaxmcad.studies.job import Job
 from jaxmcad.studies.trials import Trials
 
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxmcad.likelihood.channels import estimate_channels
+from jaxmcad.analysis.channels import estimate_channels
+from jaxmcad.metrics.tally import AT_HALF, TOP_K, Marks, Scores, nan_as_errors
 from jaxmcad.numerics.arrays import resized
 from jaxmcad.problem import Problem, resized_problem
 from jaxmcad.programs.compiling import Static
-from jaxmcad.solving.solve import solve
-from jaxmcad.studies.tally import AT_HALF, TOP_K, Marks, Scores, nan_as_errors
+from jaxmcad.solvers.solve import solve
 from jaxmcad.studies.trials import Trials
 
 ChannelErrors = dict[str, Float[np.ndarray, "trials 2"]]  # The error and the channels' energy, by how it was decided.

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from jaxmcad.detectors.names import Detector
 from jaxmcad.programs.compiling import Programs
 from jaxmcad.scenarios.network import Sizes
-from jaxmcad.studies.detectors import Detector
 from jaxmcad.studies.padding import padded_sizes
 from jaxmcad.studies.source import Source
 

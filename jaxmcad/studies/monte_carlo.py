@@ -8,13 +8,13 @@ from typing import Any
 
 import jax
 
+from jaxmcad.detectors.names import Detectors, by_name, require_limits
+from jaxmcad.metrics.curves import label
 from jaxmcad.numerics.arrays import require_count, require_seed
-from jaxmcad.solving.solve import DEFAULT_SOLVER
-from jaxmcad.studies import study_file
-from jaxmcad.studies.curves import label
-from jaxmcad.studies.detectors import Detectors, by_name, require_limits
+from jaxmcad.solvers.solve import DEFAULT_SOLVER
 from jaxmcad.studies.plan import Workers, extend, make_plan
-from jaxmcad.studies.saving import Saver
+from jaxmcad.studies.storage import study_file
+from jaxmcad.studies.storage.saving import Saver
 from jaxmcad.studies.study import Study
 from jaxmcad.studies.workers.cluster import DaskWorkers
 from jaxmcad.studies.workers.threads import LocalWorkers

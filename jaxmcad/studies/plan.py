@@ -7,17 +7,17 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from jaxmcad.detectors import names as detectors
+from jaxmcad.detectors.fingerprint import as_plain, digest, package_of
+from jaxmcad.metrics.curves import ErrorCurve, decides_at_half
+from jaxmcad.metrics.tally import Marks, Tally
 from jaxmcad.programs.compiling import Programs
 from jaxmcad.solvers.base import Solver
-from jaxmcad.studies import detectors
 from jaxmcad.studies.batches import Batch, Detected
-from jaxmcad.studies.curves import ErrorCurve, decides_at_half
-from jaxmcad.studies.fingerprint import as_plain, digest, package_of
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.padding import padded_sizes
 from jaxmcad.studies.source import Source, parameters
 from jaxmcad.studies.study import Study
-from jaxmcad.studies.tally import Marks, Tally
 from jaxmcad.studies.workers.cluster import DaskWorkers
 from jaxmcad.studies.workers.memory import require_memory, share_memory, signal_bytes
 from jaxmcad.studies.workers.threads import LocalWorkers

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxmcad.studies.curves import ErrorCurve, decides_at_half, label, metric, recorded
-from jaxmcad.studies.fingerprint import as_plain
-from jaxmcad.studies.observation import FINISHED
+from jaxmcad.detector import FINISHED
+from jaxmcad.detectors.fingerprint import as_plain
+from jaxmcad.metrics.curves import ErrorCurve, decides_at_half, label, metric, recorded
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, PRNGKeyArray, UInt32
 
+from jaxmcad.detector import Observation
 from jaxmcad.numerics.arrays import resized
 from jaxmcad.problem import Problem, exact_covariance, resized_problem
 from jaxmcad.programs import clock
@@ -18,7 +19,6 @@ from jaxmcad.scenarios.network import padded
 from jaxmcad.scenarios.padding import can_pad_draws
 from jaxmcad.scenarios.trial import SIGNAL_STREAM, received_given
 from jaxmcad.studies.job import Job
-from jaxmcad.studies.observation import Observation
 
 _DETECTOR_STREAM = 1 << 16
 _DRAW_COST = 0.3  # In default solves, allowing for a program that is also quicker to compile.

@@ -10,8 +10,8 @@ import optax
 import pytest
 
 import jaxmcad as mcad
-from jaxmcad.studies import format_1
-from jaxmcad.studies.detectors import describe
+from jaxmcad.detectors.names import describe
+from jaxmcad.studies.storage import format_1
 
 SOURCE = """
 import numpy as np
@@ -50,7 +50,7 @@ def test_a_change_in_code_or_captured_values_shows(old, new):
 
 def test_comments_lines_and_the_process_do_not():
     moved = "\n\nunused = 1" + SOURCE.replace("(seen):", '(seen):\n    """Words."""\n    # More.')
-    script = f"from jaxmcad.studies.detectors import describe\n{SOURCE}\nprint(describe(detector))"
+    script = f"from jaxmcad.detectors.names import describe\n{SOURCE}\nprint(describe(detector))"
     elsewhere = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.strip()
     assert described(SOURCE) == described(moved) == elsewhere
 

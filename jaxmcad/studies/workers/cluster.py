@@ -11,8 +11,8 @@ from typing import Any
 import jax
 
 from jaxmcad import version
+from jaxmcad.detectors.fingerprint import definition, is_library
 from jaxmcad.studies.batches import Batch, run_batch
-from jaxmcad.studies.fingerprint import definition, is_library
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.workers.threads import Results, keep_busy
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmcad.detectors.names import Choice, describe, is_ours, spell_out
+from jaxmcad.metrics.curves import ErrorCurve
+from jaxmcad.metrics.tally import Sums, Tally
+from jaxmcad.metrics.thresholds import NO_BITS, STANDARD
 from jaxmcad.solvers.active_set import ActiveSet
 from jaxmcad.solvers.projected_optax import ProjectedOptax
-from jaxmcad.studies.curves import ErrorCurve
-from jaxmcad.studies.detectors import Choice, describe, is_ours, spell_out
-from jaxmcad.studies.tally import Sums, Tally
-from jaxmcad.studies.thresholds import NO_BITS, STANDARD
 
 
 def read_curve(stored: Mapping[str, Any], index: int, about: dict[str, Any]) -> ErrorCurve:

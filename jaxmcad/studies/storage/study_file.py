@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxmcad.detectors.names import Choice
 from jaxmcad.files.variables import read_npz
 from jaxmcad.files.writing import PathLike, require_writable, suffix_of, write_arrays
-from jaxmcad.studies import exports, format_1
-from jaxmcad.studies.curves import ErrorCurve
-from jaxmcad.studies.detectors import Choice
+from jaxmcad.metrics.curves import ErrorCurve
+from jaxmcad.metrics.tally import Sums, Tally
+from jaxmcad.studies.storage import exports, format_1
 from jaxmcad.studies.study import Study
-from jaxmcad.studies.tally import Sums, Tally
 from jaxmcad.version import __version__
 
 FORMAT_VERSION = 2

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxmcad.detector import FINISHED, NAN_SCORES
+from jaxmcad.metrics.intervals import PartialRate, Rate, rates, ratio
+from jaxmcad.metrics.tally import AT_HALF, TOP_K, Tally
+from jaxmcad.metrics.thresholds import STANDARD, Thresholds
 from jaxmcad.numerics.arrays import as_numbers
-from jaxmcad.studies.intervals import PartialRate, Rate, rates, ratio
-from jaxmcad.studies.observation import FINISHED, NAN_SCORES
-from jaxmcad.studies.tally import AT_HALF, TOP_K, Tally
-from jaxmcad.studies.thresholds import STANDARD, Thresholds
 
 # The figures that need no threshold, with their titles. The table, the exports and the plots all follow this.
 METRICS = {

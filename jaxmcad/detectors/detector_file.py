@@ -5,7 +5,7 @@ import runpy
 import sys
 from typing import Any
 
-from jaxmcad.studies.failure import Failure
+from jaxmcad.detectors.failure import Failure
 
 
 def load_detector(text: str, files: dict[str, dict[str, Any]]) -> Any:

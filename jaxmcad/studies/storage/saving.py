@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 
 from jaxmcad.files.writing import PathLike
+from jaxmcad.studies.storage.study_file import save_study
 from jaxmcad.studies.study import Study
-from jaxmcad.studies.study_file import save_study
 
 _SECONDS_BETWEEN_SAVES = 0.5
 _WORK_PER_SAVE = 10  # In units of the time that the last save took.

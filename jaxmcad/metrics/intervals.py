@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmcad.studies.tally import Sums
+from jaxmcad.metrics.tally import Sums
 
 _TAIL = 0.025
 

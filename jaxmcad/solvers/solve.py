@@ -19,9 +19,9 @@ from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.tables import Rows, Table
 from jaxmcad.problem import Problem, faults, opened, require_single
 from jaxmcad.solvers.base import Solver
+from jaxmcad.solvers.derivatives import differentiable
 from jaxmcad.solvers.fisher_scoring import FisherScoring
-from jaxmcad.solving.derivatives import differentiable
-from jaxmcad.solving.loop import iterate
+from jaxmcad.solvers.loop import iterate
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, is_, raise_known
 
 DEFAULT_SOLVER = FisherScoring()

@@ -18,6 +18,9 @@ from jaxmcad.baselines.non_cooperative import NonCooperative
 from jaxmcad.bayes.gibbs import Gibbs
 from jaxmcad.bayes.posterior import PosteriorMethod, posterior
 from jaxmcad.bayes.propagation import ExpectationPropagation
+from jaxmcad.detector import Detection, Observation
+from jaxmcad.detectors.detector_file import load_detector
+from jaxmcad.detectors.fingerprint import digest, is_library, name_of, package_of
 from jaxmcad.numerics.arrays import as_numbers, require_count, require_shape
 from jaxmcad.solvers.active_set import ActiveSet
 from jaxmcad.solvers.bandit_descent import BanditDescent
@@ -25,10 +28,7 @@ from jaxmcad.solvers.base import Solver
 from jaxmcad.solvers.coordinate_descent import CoordinateDescent
 from jaxmcad.solvers.fisher_scoring import FisherScoring
 from jaxmcad.solvers.projected_optax import ProjectedOptax
-from jaxmcad.solving.solve import solve
-from jaxmcad.studies.detector_file import load_detector
-from jaxmcad.studies.fingerprint import digest, is_library, name_of, package_of
-from jaxmcad.studies.observation import Detection, Observation
+from jaxmcad.solvers.solve import solve
 
 Detector: TypeAlias = Any  # An instance of a kind in `_RUNS`, or a function of an `Observation`.
 Choice: TypeAlias = Detector | str

@@ -3,8 +3,8 @@ import pytest
 from scipy import special, stats
 
 import jaxmcad as mcad
-from jaxmcad.studies.intervals import ratio
-from jaxmcad.studies.tally import Sums, Tally
+from jaxmcad.metrics.intervals import ratio
+from jaxmcad.metrics.tally import Sums, Tally
 
 
 def test_counts_match_a_plain_comparison_at_every_threshold():

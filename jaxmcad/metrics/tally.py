@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmcad.studies.thresholds import MOST_BITS, Thresholds, refine
+from jaxmcad.metrics.thresholds import MOST_BITS, Thresholds, refine
 
 Scores = Float[np.ndarray, "trials D"]
 Marks = Bool[np.ndarray, "trials D"]

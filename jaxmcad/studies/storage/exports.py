@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxmcad.files.writing import PathLike, write_arrays, write_csv
-from jaxmcad.studies.curves import ErrorCurve, error_rates, metric, recorded
-from jaxmcad.studies.intervals import Rate
+from jaxmcad.metrics.curves import ErrorCurve, error_rates, metric, recorded
+from jaxmcad.metrics.intervals import Rate
+from jaxmcad.metrics.thresholds import Thresholds
 from jaxmcad.studies.study import Study
-from jaxmcad.studies.thresholds import Thresholds
 
 
 def export_csv(path: PathLike, study: Study) -> None:

@@ -1,0 +1,1 @@
+"""What follows from an estimate: the check of fit, and the channel estimates."""

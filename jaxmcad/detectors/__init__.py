@@ -1,0 +1,1 @@
+"""Running any detector, ours or a user's, and deciding from its scores."""

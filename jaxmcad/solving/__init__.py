@@ -1,1 +1,0 @@
-"""`solve`, its outer loop, and the derivatives of its answer."""

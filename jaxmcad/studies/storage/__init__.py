@@ -1,0 +1,1 @@
+"""Studies on disk: the study file, resuming it, and the exports."""
