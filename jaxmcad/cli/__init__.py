@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxmcad.cli import compiling, detect, sample, simulate, terminal
-from jaxmcad.files.doubts import Unclear
+from jaxmcad.files.reading.doubts import Unclear
 from jaxmcad.version import __version__
 
 

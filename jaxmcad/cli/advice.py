@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmcad.cli.slots import Method, detect_all, pooled_fit
-from jaxmcad.files.axes import OBSERVATIONS
-from jaxmcad.files.candidates import IN_DB
-from jaxmcad.files.doubts import NAME, NUMBER, Doubt, Options, Unclear, either
-from jaxmcad.files.recording import Recording, Way, ways_to_read
-from jaxmcad.files.roles import UNKNOWN_GAINS
-from jaxmcad.files.variables import Workspace
+from jaxmcad.files.formats.workspace import Workspace
+from jaxmcad.files.reading.axes import OBSERVATIONS
+from jaxmcad.files.reading.candidates import IN_DB
+from jaxmcad.files.reading.doubts import NAME, NUMBER, Doubt, Options, Unclear, either
+from jaxmcad.files.reading.recording import Recording, Way, ways_to_read
+from jaxmcad.files.reading.roles import UNKNOWN_GAINS
 
 _SLOTS, _MOST_REMEDIES, _MOST_SECONDS = 16, 48, 20
 _MOST_SHAPES = 2  # Each is a compilation.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmcad.cli.slots import Slot
-from jaxmcad.files.recording import Recording
+from jaxmcad.files.reading.recording import Recording
 from jaxmcad.likelihood.channels import estimate_channels
 
 

@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jaxmcad.files.names import flag
+from jaxmcad.files.reading.names import flag
 from jaxmcad.files.writing import require_writable, suffix_of, write_atomically
 from jaxmcad.scenarios.cell_free import CellFree
 from jaxmcad.scenarios.cellular import Scenario

@@ -13,9 +13,9 @@ from jaxmcad.cli.advice import Adviser
 from jaxmcad.cli.channels import gather_channels
 from jaxmcad.cli.slots import Method, detect_all, gather_answers, pooled_fit
 from jaxmcad.files import answer_file
-from jaxmcad.files.doubts import Options, words
-from jaxmcad.files.names import flag
-from jaxmcad.files.variables import read_workspace
+from jaxmcad.files.formats.workspace import read_workspace
+from jaxmcad.files.reading.doubts import Options, words
+from jaxmcad.files.reading.names import flag
 from jaxmcad.files.writing import require_writable
 from jaxmcad.numerics.arrays import require_count, require_seed
 from jaxmcad.plots import plot_history

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmcad.cli.common import one_line
 from jaxmcad.cli.slots import Slot
-from jaxmcad.files.recording import Recording
+from jaxmcad.files.reading.recording import Recording
 from jaxmcad.likelihood.fit import Fit
 
 _MOST_LISTED = 200

@@ -14,7 +14,7 @@ from jaxmcad.baselines.matching_pursuit import MatchingPursuit
 from jaxmcad.baselines.message_passing import MessagePassing
 from jaxmcad.bayes.posterior import PosteriorMethod, posterior
 from jaxmcad.cli import compiling, traces
-from jaxmcad.files.recording import Recording
+from jaxmcad.files.reading.recording import Recording
 from jaxmcad.likelihood.evidence import Evidence, evidence_of
 from jaxmcad.likelihood.fit import Fit, judge, passes
 from jaxmcad.likelihood.objective import kkt_residual, objective

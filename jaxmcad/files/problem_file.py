@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxmcad.files.candidates import Choice
-from jaxmcad.files.doubts import Unclear
-from jaxmcad.files.recording import ways_to_read
-from jaxmcad.files.variables import read_workspace
+from jaxmcad.files.formats.workspace import read_workspace
+from jaxmcad.files.reading.candidates import Choice
+from jaxmcad.files.reading.doubts import Unclear
+from jaxmcad.files.reading.recording import ways_to_read
 from jaxmcad.files.writing import PathLike, write_arrays
 from jaxmcad.problem import Problem, exact_covariance
 

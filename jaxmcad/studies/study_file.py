@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmcad.files.variables import read_npz
+from jaxmcad.files.formats.workspace import read_npz
 from jaxmcad.files.writing import PathLike, require_writable, suffix_of, write_arrays
 from jaxmcad.studies import exports, format_1
 from jaxmcad.studies.curves import ErrorCurve

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxmcad.files import axes, names
-from jaxmcad.files.axes import OBSERVATIONS, Cast, shape_text
-from jaxmcad.files.candidates import GIVEN, IN_DB, Variable, as_variable, is_plausible, is_suited, look_up
-from jaxmcad.files.doubts import NAME, NUMBER, Doubt, Options, Unclear, either
 from jaxmcad.files.formats.values import Unreadable
-from jaxmcad.files.variables import Workspace
+from jaxmcad.files.formats.workspace import Workspace
+from jaxmcad.files.reading import axes, names
+from jaxmcad.files.reading.axes import OBSERVATIONS, Cast, shape_text
+from jaxmcad.files.reading.candidates import GIVEN, IN_DB, Variable, as_variable, is_plausible, is_suited, look_up
+from jaxmcad.files.reading.doubts import NAME, NUMBER, Doubt, Options, Unclear, either
 
 ROLES = ("signatures", "gains", *OBSERVATIONS, "transmit_power", "noise_power", "antennas", "upper", "truth")
 UNKNOWN_GAINS = {"gains": "1", "upper": "inf"}

@@ -13,9 +13,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxmcad.files.candidates import Variable
-from jaxmcad.files.doubts import Doubt, Unclear, either
-from jaxmcad.files.names import flag
+from jaxmcad.files.reading.candidates import Variable
+from jaxmcad.files.reading.doubts import Doubt, Unclear, either
+from jaxmcad.files.reading.names import flag
 
 # Our own order. A variable without T is shared by all slots.
 ORDER = {

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxmcad.files import names
 from jaxmcad.files.formats.values import Cells, Unreadable, Value, Values
-from jaxmcad.files.names import flag
+from jaxmcad.files.reading import names
+from jaxmcad.files.reading.names import flag
 
 Choice = str | ArrayLike | None  # The user's: `NAME`, `NAME:AXES` or the values themselves.
 GIVEN = "the value given"

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxmcad.files import axes, names
-from jaxmcad.files.axes import Cast, Sizes
-from jaxmcad.files.candidates import Choice, Variable, as_variable, is_mask, look_up
-from jaxmcad.files.doubts import Doubt, Unclear
 from jaxmcad.files.formats.values import Cells, Unreadable, Value
-from jaxmcad.files.variables import Workspace
+from jaxmcad.files.formats.workspace import Workspace
+from jaxmcad.files.reading import axes, names
+from jaxmcad.files.reading.axes import Cast, Sizes
+from jaxmcad.files.reading.candidates import Choice, Variable, as_variable, is_mask, look_up
+from jaxmcad.files.reading.doubts import Doubt, Unclear
 
 
 class Claim(NamedTuple):

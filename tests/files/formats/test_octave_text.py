@@ -5,7 +5,7 @@ from workspace import FIXTURES, G, assert_same
 
 import jaxmcad as mcad
 from jaxmcad.files.formats import values
-from jaxmcad.files.variables import read_workspace
+from jaxmcad.files.formats.workspace import read_workspace
 
 REAL = (FIXTURES / "octave_text.mat").read_bytes()  # As Octave wrote it.
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxmcad.files.names import flag
+from jaxmcad.files.reading.names import flag
 
 Options = Mapping[str, Any]  # Arguments of `load`, which are also the flags of `jaxmcad detect`.
 

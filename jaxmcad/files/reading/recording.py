@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmcad.files import axes, names, rounding, truth
-from jaxmcad.files.axes import Cast, Reading, Sizes
-from jaxmcad.files.candidates import IN_DB, Variable
-from jaxmcad.files.doubts import NAME, NUMBER, Doubt, Options, Unclear, either
 from jaxmcad.files.formats.values import Unreadable
-from jaxmcad.files.names import flag
-from jaxmcad.files.roles import Casting
-from jaxmcad.files.rounding import Rounding
-from jaxmcad.files.variables import Workspace
+from jaxmcad.files.formats.workspace import Workspace
+from jaxmcad.files.reading import axes, names, rounding, truth
+from jaxmcad.files.reading.axes import Cast, Reading, Sizes
+from jaxmcad.files.reading.candidates import IN_DB, Variable
+from jaxmcad.files.reading.doubts import NAME, NUMBER, Doubt, Options, Unclear, either
+from jaxmcad.files.reading.names import flag
+from jaxmcad.files.reading.roles import Casting
+from jaxmcad.files.reading.rounding import Rounding
 from jaxmcad.problem import Problem
 
 _MOST_ROUNDS, _MOST_TRIED, _MOST_WAYS = 8, 200, 16

@@ -1,0 +1,1 @@
+"""What the variables of a file mean: which one has which role, and which axis is which."""
