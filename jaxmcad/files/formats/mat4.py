@@ -3,7 +3,7 @@
 import struct
 from typing import BinaryIO
 
-from jaxmcad.files.formats.values import NOT_NUMBERS, Budget, Values, densified, guarded
+from jaxmcad.files.formats.values import Compact, Values
 
 
 def recognises(start: bytes) -> bool:
@@ -15,21 +15,7 @@ def recognises(start: bytes) -> bool:
 
 
 def read(file: BinaryIO) -> Values:
-    from scipy import io
+    from scipy import io, sparse
 
-    budget = Budget()
-
-    def matrix(name: str, shape: tuple[int, ...], kind: str) -> Values:
-        if kind == "char":
-            return {name: NOT_NUMBERS}
-        budget.spend(0 if kind == "sparse" else 8 * int(shape[0]) * int(shape[1]))
-        value = io.loadmat(file, variable_names=[name])[name]
-        return {name: densified(value.shape, value.row, value.col, value.data, budget) if kind == "sparse" else value}
-
-    found: Values = {}
-    listed = io.whosmat(file)
-    if file.tell() > file.seek(0, 2):
-        raise EOFError("the last variable is cut off")
-    for name, shape, kind in listed:
-        found |= guarded(name, matrix, shape, kind)
-    return found
+    found = io.loadmat(file, chars_as_strings=False)
+    return {name: Compact(each.shape, each.toarray) if sparse.issparse(each) else each for name, each in found.items()}

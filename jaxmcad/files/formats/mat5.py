@@ -97,13 +97,16 @@ class _Reader:
         parts = self.elements(data)
         flags, shape, _ = self.header(parts)
         kind = flags & 0xFF
+        # Octave labels a sparse logical as a full one. Only its two further elements, the indices, show what it is.
+        if flags & _IS_LOGICAL and len(list(self.elements(data))) == 6:
+            kind = _SPARSE
         if kind in _NUMERIC:
             self.budget.spend(8 * math.prod(shape) - len(data))  # What a compactly stored array will grow by.
             return {name: self.entries(parts, flags).reshape(shape, order="F")}
         if kind == _SPARSE:
             rows, starts = self.numbers(next(parts)), self.numbers(next(parts))[: shape[1] + 1]
             values = np.ones(len(rows), bool) if flags & _IS_LOGICAL else self.entries(parts, flags)
-            return {name: from_columns(shape[0], rows, starts, values, self.budget)}
+            return {name: from_columns(shape[0], rows, starts, values)}
         if kind not in (_CELL, _STRUCT) or depth > DEEPEST:
             return {name: NOT_NUMBERS}
         names = [name]

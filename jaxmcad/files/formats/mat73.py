@@ -36,7 +36,7 @@ def read(file: BinaryIO) -> Values:
             return {name: np.zeros((0, 0))}
         if "MATLAB_sparse" in node.attrs:
             rows, starts, data = (numbers(node[part]) if part in node else np.zeros(0) for part in ("ir", "jc", "data"))
-            return {name: from_columns(int(node.attrs["MATLAB_sparse"]), rows, starts, data, budget)}
+            return {name: from_columns(int(node.attrs["MATLAB_sparse"]), rows, starts, data)}
         if isinstance(node, h5py.Group):
             return fields(f"{name}.", node, depth + 1)
         if not h5py.check_ref_dtype(node.dtype):

@@ -6,9 +6,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jaxmcad.files.formats.values import Budget, Unreadable, Values, guarded
+from jaxmcad.files.formats.values import Budget, Refused, Unreadable, Values, guarded
 
 PICKLED = Unreadable("holds pickled Python objects, which are never loaded; save plain arrays", lost=True)
+PYTORCH = (
+    "it is a PyTorch file, and pickled objects are never loaded. Convert a dictionary of tensors in Python with "
+    "numpy.savez('data.npz', **{k: torch.as_tensor(v).numpy(force=True) for k, v in torch.load('data.pt').items()})"
+)
 
 
 def read(file: BinaryIO) -> Values:
@@ -19,6 +23,9 @@ def read(file: BinaryIO) -> Values:
         for member in sorted(archive.infolist(), key=lambda member: member.file_size):
             if member.filename.endswith(".npy"):
                 found |= guarded(member.filename[:-4], _array, archive, budget)
+        if not found and (members := archive.namelist()):
+            is_pytorch = any(member.endswith("/data.pkl") for member in members)
+            raise Refused(PYTORCH if is_pytorch else "it is a zip file with no NumPy arrays; unpack it first")
     return found
 
 

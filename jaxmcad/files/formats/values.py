@@ -1,5 +1,6 @@
 """What the readers return, and the rules that they share."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,14 +9,22 @@ import numpy as np
 
 SIZE_LIMIT = 4 * 2**30  # bytes, of all arrays together once read
 DEEPEST = 16  # structs and cells within each other
-_LARGEST_SPARSE = 50_000_000
+_MOST_EXPANDED = 50_000_000
+
+
+@dataclasses.dataclass
+class Compact:
+    """A range or a sparse matrix. It can be far larger than its file, so it is expanded only when it is needed."""
+
+    shape: tuple[int, ...]
+    expand: Callable[[], np.ndarray]
 
 
 class Cells(NamedTuple):
     """A MATLAB cell array of arrays."""
 
     shape: tuple[int, ...]
-    entries: list[np.ndarray]  # In row-major order.
+    entries: list[np.ndarray | Compact]  # In row-major order.
 
 
 class Unreadable(NamedTuple):
@@ -25,7 +34,7 @@ class Unreadable(NamedTuple):
     lost: bool = False  # Whether it may have held numbers.
 
 
-Value = np.ndarray | Cells | Unreadable
+Value = np.ndarray | Compact | Cells | Unreadable
 Values = dict[str, Value]
 NOT_NUMBERS = Unreadable("is not an array of numbers")
 
@@ -61,22 +70,30 @@ def guarded(name: str, read: Callable[..., Values], *arguments: object) -> Value
         return {name: Unreadable(f"is damaged ({type(error).__name__}: {error})", lost=True)}
 
 
-def densified(shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray, data: np.ndarray, budget: Budget) -> Value:
-    if math.prod(shape) > _LARGEST_SPARSE:
-        raise Refused(f"is a sparse matrix of over {_LARGEST_SPARSE:,} entries, which is the limit")
-    budget.spend(math.prod(shape) * max(data.itemsize, 8))
-    dense = np.zeros(shape, data.dtype)
-    dense.flat[np.ravel_multi_index((rows.astype(np.int64), columns.astype(np.int64)), shape)] = data
-    return dense
+def arrays_of(name: str, value: Value, most: float = math.inf) -> list[np.ndarray]:
+    """The array, or the entries of a cell array. No more than `most` numbers are expanded."""
+    if isinstance(value, Unreadable):
+        raise ValueError(f"{name} {value.reason}")
+    entries = value.entries if isinstance(value, Cells) else [value]
+    size = sum(math.prod(entry.shape) for entry in entries if isinstance(entry, Compact))
+    if size > min(most, _MOST_EXPANDED):
+        raise ValueError(f"{name} is a range or a sparse matrix with more entries than the limit, {_MOST_EXPANDED:,}")
+    return [entry.expand() if isinstance(entry, Compact) else entry for entry in entries]
 
 
-def from_columns(height: int, rows: np.ndarray, starts: np.ndarray, data: np.ndarray, budget: Budget) -> Value:
+def sparse(shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray, data: np.ndarray) -> Compact:
+    from scipy.sparse import coo_array
+
+    return Compact(shape, coo_array((data, (rows.astype(int), columns.astype(int))), shape).toarray)
+
+
+def from_columns(height: int, rows: np.ndarray, starts: np.ndarray, data: np.ndarray) -> Compact:
     """A sparse matrix as MATLAB keeps it: `starts` says where each column begins in `rows` and `data`."""
     count = int(starts[-1])
     if count > min(len(rows), len(data)):
         raise ValueError("a sparse matrix lacks entries")
     columns = np.searchsorted(starts, np.arange(count), side="right") - 1
-    return densified((height, len(starts) - 1), rows[:count], columns, data[:count], budget)
+    return sparse((height, len(starts) - 1), rows[:count], columns, data[:count])
 
 
 def gathered(name: str, shape: tuple[int, ...], entries: list[Values]) -> Values:
@@ -88,7 +105,7 @@ def gathered(name: str, shape: tuple[int, ...], entries: list[Values]) -> Values
     entries = [entries[index] for index in np.arange(len(entries)).reshape(shape, order="F").flat]
 
     def together(values: list[Value | None]) -> Value:
-        arrays = [value for value in values if isinstance(value, np.ndarray)]
+        arrays = [value for value in values if isinstance(value, np.ndarray | Compact)]
         lost = (value for value in values if isinstance(value, Unreadable) and value.lost)
         return Cells(shape, arrays) if len(arrays) == len(values) else next(lost, NOT_NUMBERS)
 

@@ -50,6 +50,8 @@ def _from_matlab(file: BinaryIO, start: bytes) -> Values:
         raise Refused("it is empty")
     if start.startswith(b"\x93NUMPY"):
         raise Refused("it is a .npy file, which holds one array; save all of them by name, with numpy.savez")
+    if start[2:14] == b"\x8a\nl\xfc\x9cF\xf9 j\xa8P\x19":  # PyTorch's older format, which is not a zip file.
+        raise Refused(npz.PYTORCH)
     if start.startswith(b"Octave-1-"):
         raise Refused(f"it is in Octave's binary format; {_RESAVE}")
     if octave_text.recognises(start):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxmcad.files.formats.values import Cells, Unreadable, Value, Values
+from jaxmcad.files.formats.values import Cells, Value, Values, arrays_of
 from jaxmcad.files.reading import names
 from jaxmcad.files.reading.names import flag
 
@@ -42,16 +42,16 @@ def look_up(role: str, choice: Choice, values: Values) -> tuple[str, Value, str 
     return found[0], values[found[0]], re.sub(r"[\s,X×*]", "", axes.upper()) or None
 
 
-def as_variable(role: str, name: str, value: Value, axes: str | None = None) -> Variable:
+def as_variable(role: str, name: str, value: Value, axes: str | None = None, most: float = np.inf) -> Variable:
     """Raises ValueError, with the reason, if it cannot play the role."""
-    if isinstance(value, Unreadable):
-        raise ValueError(f"{name} {value.reason}")
-    arrays = value.entries if isinstance(value, Cells) else [value]
+    arrays = arrays_of(name, value, most)
     if any(array.dtype.kind not in "biufc" for array in arrays) or not any(array.size for array in arrays):
         raise ValueError(f"{name} must be an array of numbers, and not empty")
     if role in _REAL and any(np.iscomplexobj(array) and array.imag.any() for array in arrays):
         raise ValueError(f"{name} must be real, not complex")
-    variable = _from_cells(role, name, value) if isinstance(value, Cells) else Variable(role, name, value)
+    variable = (
+        _from_cells(role, name, value.shape, arrays) if isinstance(value, Cells) else Variable(role, name, arrays[0])
+    )
     return variable._replace(array=variable.array.real if role in _REAL else variable.array, axes=axes)
 
 
@@ -88,21 +88,21 @@ def is_mask(array: np.ndarray) -> bool:
     return bool(((array == 0) | (array == 1)).all())
 
 
-def _from_cells(role: str, name: str, cells: Cells) -> Variable:
-    outer = tuple(size for size in cells.shape if size > 1)
-    if len({entry.shape for entry in cells.entries}) == 1:
-        return Variable(role, name, np.reshape(cells.entries, (*outer, *cells.entries[0].shape)), cell_axes=len(outer))
-    if role == "received" and len(outer) == 1 and (uneven := _uneven_axis(cells.entries)) is not None:
-        counts = np.array([entry.shape[uneven] for entry in cells.entries])
-        largest = np.array(cells.entries[counts.argmax()].shape)
-        padded = [np.pad(entry, [(0, short) for short in largest - entry.shape]) for entry in cells.entries]
+def _from_cells(role: str, name: str, shape: tuple[int, ...], entries: list[np.ndarray]) -> Variable:
+    outer = tuple(size for size in shape if size > 1)
+    if len({entry.shape for entry in entries}) == 1:
+        return Variable(role, name, np.reshape(entries, (*outer, *entries[0].shape)), cell_axes=len(outer))
+    if role == "received" and len(outer) == 1 and (uneven := _uneven_axis(entries)) is not None:
+        counts = np.array([entry.shape[uneven] for entry in entries])
+        largest = np.array(entries[counts.argmax()].shape)
+        padded = [np.pad(entry, [(0, short) for short in largest - entry.shape]) for entry in entries]
         return Variable(role, name, np.stack(padded), cell_axes=1, ragged=(1 + uneven, counts))
-    uneven = _uneven_axis([entry for entry in cells.entries if entry.size])  # A cell may have no device.
+    uneven = _uneven_axis([entry for entry in entries if entry.size])  # A cell may have no device.
     if role in _FOR_EACH_DEVICE and uneven is not None:
         # The cells are along the axis where the sizes change. Any other, as in beta{station, cell}, is kept.
         for axis, count in enumerate(outer):
-            places = np.moveaxis(np.arange(len(cells.entries)).reshape(outer), axis, -1)
-            rows = [[cells.entries[index] for index in row] for row in places.reshape(-1, count)]
+            places = np.moveaxis(np.arange(len(entries)).reshape(outer), axis, -1)
+            rows = [[entries[index] for index in row] for row in places.reshape(-1, count)]
             if len({tuple(entry.size for entry in row) for row in rows}) == 1:
                 joined = [np.concatenate([entry for entry in row if entry.size], uneven) for row in rows]
                 array, kept = np.reshape(joined, (*places.shape[:-1], *joined[0].shape)), len(outer) - 1

@@ -127,7 +127,7 @@ class Casting:
     def _variables(self, role: str, among: Sequence[str]) -> Iterator[Variable]:
         for name in among:
             with contextlib.suppress(ValueError):
-                yield as_variable(role, name, self._free[name])
+                yield as_variable(role, name, self._free[name], most=10**6)
 
     def _recognised(self, role: str, beside_covariance: bool = False) -> list[Variable]:
         """The candidates by name and values, the likeliest first."""

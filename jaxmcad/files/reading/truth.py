@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxmcad.files.formats.values import Cells, Unreadable, Value
+from jaxmcad.files.formats.values import Value, arrays_of
 from jaxmcad.files.formats.workspace import Workspace
 from jaxmcad.files.reading import axes, names
 from jaxmcad.files.reading.axes import Cast, Sizes
@@ -89,9 +89,7 @@ def read(found: list[Claim], sizes: Sizes, first: int) -> tuple[Truth | None, li
 
 
 def _truth(claim: Claim, sizes: Sizes, first: int) -> Truth:
-    if isinstance(claim.value, Unreadable):
-        raise ValueError(f"it {claim.value.reason}")
-    arrays = claim.value.entries if isinstance(claim.value, Cells) else [claim.value]
+    arrays = arrays_of("it", claim.value)
     if any(array.dtype.kind not in "biufc" or not np.isfinite(array).all() for array in arrays):
         raise ValueError("it holds something other than finite numbers")
     if truths := _by_device(claim, sizes):

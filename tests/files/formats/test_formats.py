@@ -1,4 +1,5 @@
 import io
+import pickle
 import struct
 import zipfile
 import zlib
@@ -12,6 +13,7 @@ from scipy.io import savemat
 from workspace import CLEAN, FIXTURES, USUAL, G, Y, assert_same
 
 import jaxmcad as mcad
+from jaxmcad.files.formats import mat4
 
 
 def test_version_4(tmp_path):
@@ -21,6 +23,25 @@ def test_version_4(tmp_path):
     (tmp_path / "data.mat").write_bytes((tmp_path / "data.mat").read_bytes()[:-40])
     with pytest.raises(ValueError, match="truncated"):
         mcad.load(tmp_path / "data.mat", received="Y:L(BM)")
+
+
+def test_version_4_is_read_in_one_pass():
+    class Counting(io.BytesIO):
+        total = 0
+
+        def read(self, size=-1):
+            self.total += len(data := super().read(size))
+            return data
+
+    savemat(file := Counting(), {f"v{number}": float(number) for number in range(200)}, format="4")
+    assert [value.item() for value in mat4.read(file).values()] == list(range(200))
+    assert file.total < 2 * len(file.getvalue())
+
+
+def test_a_sparse_logical_from_octave():
+    problem, truth = mcad.load(FIXTURES / "octave_sparse_logical.mat", return_truth=True)
+    assert_same(problem)
+    np.testing.assert_array_equal(truth, CLEAN["truth"] > 0)
 
 
 @pytest.mark.parametrize("name", ["octave_v7.mat", "v73_usual.mat"])
@@ -130,3 +151,15 @@ def test_octaves_binary_format_is_refused_with_the_line_to_use(tmp_path):
     (tmp_path / "data.mat").write_bytes(b"Octave-1-L" + bytes(200))
     with pytest.raises(ValueError, match="Octave's binary format.*save -v7"):
         mcad.load(tmp_path / "data.mat")
+
+
+def test_pytorch_and_other_zip_files_are_refused_by_name(tmp_path):
+    for name, member in (("new.pt", "archive/data.pkl"), ("data.zip", "data.mat")):
+        with zipfile.ZipFile(tmp_path / name, "w") as archive:
+            archive.writestr(member, b"")
+    (tmp_path / "old.pt").write_bytes(pickle.dumps(0x1950A86A20F9469CFC6C, protocol=2))  # PyTorch's magic number.
+    for name in ("new.pt", "old.pt"):
+        with pytest.raises(ValueError, match="PyTorch file.*numpy.savez.*torch.load"):
+            mcad.load(tmp_path / name)
+    with pytest.raises(ValueError, match="zip file with no NumPy arrays"):
+        mcad.load(tmp_path / "data.zip")

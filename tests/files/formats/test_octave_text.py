@@ -1,6 +1,9 @@
+import tracemalloc
+
 import numpy as np
 import plain
 import pytest
+from scipy.io import loadmat
 from workspace import FIXTURES, G, assert_same
 
 import jaxmcad as mcad
@@ -51,8 +54,53 @@ def test_what_octave_writes():
         "gaps": [[np.nan, -np.inf, np.nan]],
     }
     for name, value in expected.items():
-        np.testing.assert_array_equal(found[name], value)
+        np.testing.assert_array_equal(values.arrays_of(name, found[name]), [value])
     assert not {"sigma2", "noise"} & set(found)  # These are inside a string and a function handle.
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda text: text,
+        lambda text: text.replace(b"\n", b"\r\n"),
+        lambda text: text.replace(b"\r\n", b"\n"),
+        lambda text: text.replace(b"\r\n", b"\n").replace(b"\n", b"\r\n"),
+    ],
+)
+def test_ranges_permutations_and_what_follows_strings_and_handles(edit, path):
+    path.write_bytes(edit((FIXTURES / "octave_kinds.mat").read_bytes()))
+    found = {name: value for name, value in read_workspace(path).values.items() if value is not values.NOT_NUMBERS}
+    expected = {name: value for name, value in loadmat(FIXTURES / "octave_kinds_in_full.mat").items() if name[0] != "_"}
+    expected["options.after_handle"] = [[3.0]]
+    assert set(found) == set(expected)
+    for name, value in expected.items():
+        np.testing.assert_array_equal(values.arrays_of(name, found[name])[0], value, err_msg=name, strict=True)
+
+
+def test_a_long_damaged_header_is_stepped_over(path):
+    path.write_bytes(REAL + b"# name: unused\n# type: bool\n1\n# name: " + b" " * 10**6 + b"\n1\n")
+    assert_same(mcad.load(path))  # This would never end if the search for headers backtracked.
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "double_range\n# base, limit, increment\n1 4e7 1",
+        "sparse matrix\n# nnz: 1\n# rows: 6000\n# columns: 6000\n1 1 1",
+        "diagonal matrix\n# rows: 6000\n# columns: 6000" + "\n1" * 6000,
+    ],
+    ids=["range", "sparse", "diagonal"],
+)
+def test_what_is_not_needed_is_not_expanded(body, path):
+    path.write_bytes(REAL.replace(b"name: S\n", b"name: Q\n") + f"# name: unused\n# type: {body}\n".encode())
+    tracemalloc.start()
+    try:
+        assert_same(mcad.load(path, signatures="Q"))
+        with pytest.raises(ValueError, match="no signatures"):
+            mcad.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 50e6  # In full it takes about 300 MB.
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("seed", range(20))
