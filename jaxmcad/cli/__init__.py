@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxmcad.cli import compiling, detect, sample, simulate, terminal
-from jaxmcad.files.reading.doubts import Unclear
+from jaxmcad.files.reading.questions import Unclear
 from jaxmcad.version import __version__
 
 
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with compiling.configured_jax():
             return flags.run(flags)
     except Unclear as unclear:
-        terminal.complain("error", (doubt.text for doubt in unclear.doubts))
+        terminal.complain("error", (question.text for question in unclear.questions))
         return 2
     except (ValueError, OSError, MemoryError) as error:
         terminal.complain("error", [str(error) or "out of memory"])

@@ -14,8 +14,8 @@ from jaxmcad.cli.channels import gather_channels
 from jaxmcad.cli.slots import Method, detect_all, gather_answers, pooled_fit
 from jaxmcad.files import answer_file
 from jaxmcad.files.formats.workspace import read_workspace
-from jaxmcad.files.reading.doubts import Options, words
 from jaxmcad.files.reading.names import flag
+from jaxmcad.files.reading.questions import Options
 from jaxmcad.files.writing import require_writable
 from jaxmcad.numerics.arrays import require_count, require_seed
 from jaxmcad.plots import plot_history
@@ -56,7 +56,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     common.add_plot_flag(parser, "the first slot's convergence")
     group = parser.add_argument_group(
         "reading the file",
-        "Axes: L symbols, M antennas, B stations, D devices, T slots, C a device's cell, N its number.",
+        "Axes: L symbols, M antennas, B stations, D devices, T slots, C a device's cell, N its number, "
+        "I the real and imaginary parts.",
     )
     for role, text in _ROLES.items():
         group.add_argument(flag(role), metavar="X", help=text)
@@ -117,7 +118,7 @@ def _command(flags: argparse.Namespace, fix: Options) -> str:
     if fix.get("upper") == "inf" and not {"threshold", "active_count"} & set(changed):
         changed["active_count"] = "K"  # No threshold suits estimates in an unknown unit.
     file = changed.pop("file", "-")
-    return terminal.command_line(["jaxmcad", "detect", "./" * file.startswith("-") + file, *words(changed)])
+    return terminal.command_line(["jaxmcad", "detect", "./" * file.startswith("-") + file, *terminal.as_flags(changed)])
 
 
 def _check(flags: argparse.Namespace) -> None:

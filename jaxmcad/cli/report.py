@@ -21,7 +21,7 @@ def reading(recording: Recording) -> None:
 
 
 def endings(recording: Recording, slots: Sequence[Slot], fit: Fit | None) -> None:
-    """How the solves ended, and whether the model fits. That it does not is a warning, which comes last."""
+    """How the solves ended, and what the check of fit found. A misfit is a warning, which comes last."""
     statuses = [slot.status for slot in slots]
     print(jax.tree.map(lambda *each: np.stack(each), *statuses) if recording.sizes["T"] > 1 else statuses[0])
     if fit:

@@ -6,9 +6,11 @@ import os
 import re
 import shlex
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from jaxmcad.cli.common import one_line
+from jaxmcad.files.reading.names import flag
+from jaxmcad.files.reading.questions import Options
 
 _IN_ASCII = {"×": "x", "ᴴ": "^H", "Φ": "Phi"}
 
@@ -32,6 +34,15 @@ def complain(kind: str, lines: Iterable[str]) -> None:
     if text:
         print(end="", flush=True)  # So that it comes after the output, if both go to one place.
         print(f"jaxmcad: {kind}: {text}", file=sys.stderr)
+
+
+def as_flags(options: Options) -> Iterator[str]:
+    """The options as they are typed. One that is None or False is left out."""
+    for option, value in options.items():
+        if value is True:
+            yield flag(option)
+        elif value is not None and value is not False:
+            yield from [f"{flag(option)}={value}"] if str(value).startswith("-") else [flag(option), str(value)]
 
 
 def command_line(words: Iterable[str]) -> str:

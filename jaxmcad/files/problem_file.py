@@ -10,8 +10,7 @@ from jaxtyping import ArrayLike
 
 from jaxmcad.files.formats.workspace import read_workspace
 from jaxmcad.files.reading.candidates import Choice
-from jaxmcad.files.reading.doubts import Unclear
-from jaxmcad.files.reading.recording import ways_to_read
+from jaxmcad.files.reading.recording import understand
 from jaxmcad.files.writing import PathLike, write_arrays
 from jaxmcad.problem import Problem, exact_covariance
 
@@ -55,17 +54,16 @@ def load(  # type: ignore[misc]
             hyphens) that settle it.
 
     Warns:
-        UserWarning: If another variable could have played a role, or rounding may have hidden weak devices.
+        UserWarning: If another variable could have had a role, rounding may have hidden weak devices, the data are
+            real-valued, the gains seem to hold the answer, or some devices cannot be told apart.
     """
     options = dict(locals())
-    _, doubts, recording = ways_to_read(read_workspace(path), options)[0]
-    if doubts or recording is None:
-        raise ValueError(str(Unclear(*doubts)))
+    recording = understand(read_workspace(path), options)
     slots = range(recording.sizes["T"])
     problems = [recording.problem(slot) for slot in slots]
     problem = jax.tree.map(lambda *each: jnp.stack(each), *problems) if len(slots) > 1 else problems[0]
-    for rival in recording.casting.rivals:
-        warnings.warn(rival.text, stacklevel=2)
+    for caution in recording.cautions():
+        warnings.warn(caution, stacklevel=2)
     if any(map(recording.is_spoilt_by_rounding, slots)):
         warnings.warn(
             "The covariance was saved with so few digits that strong devices may hide the weak ones, which `solve` "
@@ -75,7 +73,7 @@ def load(  # type: ignore[misc]
     if not return_truth:
         return problem
     if "truth" not in recording.arrays:
-        reasons = "".join(f" {note}." for note in recording.notes if "--truth" in note)
+        reasons = "".join(f" {note}." for note in recording.why_no_truth)
         raise ValueError(f'The file has no truth: name it with truth="NAME".{reasons}')
     return problem, recording.arrays["truth"][slice(None) if len(slots) > 1 else 0]
 

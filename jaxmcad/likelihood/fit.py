@@ -16,7 +16,9 @@ from jaxmcad.problem import Problem, require_antennas
 
 
 class Fit(eqx.Module):
-    """What `check_fit` returns. It prints as a verdict with the likely causes.
+    """What `check_fit` returns. It prints what was found, with the likely causes.
+
+    The check can refute the model but cannot confirm it, because a solver fits many wrong models too.
 
     Attributes:
         ok: Whether `misfit` is under `limit`, `power` is not far under 1, and the active devices' estimates are near 1.
@@ -50,7 +52,7 @@ class Fit(eqx.Module):
             worst = jax.tree.map(lambda field: field.ravel()[self.ok.argmin()], self)
             return str(worst) if worst.ok else f"In {(~self.ok).sum()} of {self.ok.size} slots, such as this: {worst}"
         if self.ok:
-            return f"The model fits (misfit {self.misfit:.2f}, limit {self.limit:.2f})."
+            return f"The check found no misfit (statistic {self.misfit:.2f}, limit {self.limit:.2f})."
         return f"The model does not fit: {self._diagnosis()}"
 
     def _diagnosis(self) -> str:

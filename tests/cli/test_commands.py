@@ -25,7 +25,7 @@ def folder(tmp_path, monkeypatch):
 def test_sample_then_detect(run, tmp_path):
     assert run("sample", "one.mat", *SMALL, "--plot", "map.svg")[0] == 0
     status, output, errors = run("detect", "one.mat")
-    assert (status, errors) == (0, "") and "of 21 active devices" in output and "The model fits" in output
+    assert (status, errors) == (0, "") and "of 21 active devices" in output and "found no misfit" in output
     assert "<svg" in (tmp_path / "map.svg").read_text()
 
 
@@ -61,7 +61,7 @@ def test_the_slots_evidence_is_pooled(run):
     power = np.where(rng.random(210) < 0.3, 0.1, 1)
     np.savez("slots.npz", signatures=S, gains=G / power, received=slots, noise_power=1, p=power)
     errors = run("detect", "slots.npz", "--output", "out.npz")[2]
-    assert errors.endswith("--transmit-power p\n") and set(np.load("out.npz")["fit"]) == {"bad"}
+    assert "does not fit" in errors and set(np.load("out.npz")["fit"]) == {"bad"}
     slots[3] *= 1.5
     np.savez("slots.npz", signatures=S, gains=G, received=slots, noise_power=1)
     assert "1 of the 30 slots" in run("detect", "slots.npz", "--output", "out.npz")[1]

@@ -25,14 +25,14 @@ def test_one_cell():
 
 
 def test_the_two_station_axes_are_never_guessed():
-    with pytest.raises(ValueError, match="--gains beta:BCN or --gains beta:CBN"):
+    with pytest.raises(ValueError, match="BCN for 3 stations × 3 cells.*\n.*CBN for 3 cells × 3 stations"):
         mcad.load(FIXTURES / "octave_by_cell.mat")
     assert_same(mcad.load(FIXTURES / "octave_by_cell.mat", gains="beta:BCN"))
 
 
 def test_as_many_antennas_as_symbols_is_never_guessed(load):
     square = {"Y": USUAL["Y"][:, :5]}
-    with pytest.raises(ValueError, match="--received Y:LMB or --received Y:MLB"):
+    with pytest.raises(ValueError, match="--received Y:LMB for 5 symbols.*\n.*--received Y:MLB for 5 antennas"):
         load(square)
     assert_same(load(square, received="y: l,m,b"), mcad.Problem.from_received(S, G, Y[..., :5], NOISE))
 
@@ -58,15 +58,15 @@ def test_values_and_bystanders(load):
 
 def test_slots_and_stations_are_not_confused(load):
     masked = {"A": 1.0 * (G.T > 0)}  # Which stations serve which devices, or the truth of three slots?
-    with pytest.raises(ValueError, match="Y:LMB or --received Y:LMT"):
+    with pytest.raises(ValueError, match="Y:LMB for .* 3 stations\n.*Y:LMT for .* 3 slots"):
         load(masked)
     assert_same(load(masked, received="Y:LMB"))
     assert load(masked, received="Y:LMT").gains.shape == (3, 1, 12)
     slots = load({"S": np.dstack([S, 2 * S, 3 * S])}, received="Y:LMT")
     assert slots.gains.shape == (3, 1, 12) and (slots.signatures[2] == 3 * S).all()
-    with pytest.raises(ValueError, match="fit no reading"):
+    with pytest.raises(ValueError, match="shapes do not agree"):
         load({"Beta": G.T[:4]})  # Only each cell's own gains.
-    with pytest.raises(ValueError, match="Y:LMB or .*Y:LMT"):
+    with pytest.raises(ValueError, match="(?s)Y:LMB for.*Y:LMT for"):
         load({"Beta": None}, gains=1)
 
 
@@ -86,7 +86,7 @@ def test_slots_load_as_a_batch(load):
     slots = [Y * scale for scale in range(1, 7)]
     expected = [mcad.Problem.from_received(S, G, slot, NOISE) for slot in slots]
     many, expected = {"Y": np.transpose(slots, (2, 3, 1, 0))}, jax.tree.map(lambda *p: jnp.stack(p), *expected)
-    with pytest.raises(ValueError, match="Y:LMBT or .*Y:LTBM"):
+    with pytest.raises(ValueError, match="Y:LMBT for .* 6 slots\n.*Y:LTBM for .* 9 slots"):
         load(many)
     for settled in ({"antennas": 9}, {"a": np.tile(CLEAN["truth"], (6, 1))}):
         assert_same(load(many | settled), expected)
@@ -96,17 +96,17 @@ def test_slots_load_as_a_batch(load):
     ("changes", "options", "message"),
     [
         ({"sigma_sqr": None, "sigma": 1.0, "N0": 1e-20}, {}, "no noise power: give --noise-power"),
-        ({"S": 1.0}, {}, "S is not taken unasked"),
+        ({"S": 1.0}, {}, "S is not taken automatically"),
         ({"Beta": -G.T}, {}, "--gains-db"),
         ({"sigma_sqr": -130}, {}, "--noise-db"),
         ({"Beta": G.T * 1j}, {}, "must be real"),
         ({"G": 2 * G}, {}, "could each be the gains"),
-        ({"Beta": G.T[1:]}, {}, "fit no reading"),
+        ({"Beta": G.T[1:]}, {}, "shapes do not agree"),
         ({"Y": None}, {}, "no received signal or covariance"),
         ({"antennas": 4}, {}, "antennas disagrees"),
         ({}, {"received": "Z"}, "not one variable"),
         ({}, {"received": "Y:LM"}, "a letter .* for each axis"),
-        ({}, {"received": "Y:MLB"}, "fit no reading"),
+        ({}, {"received": "Y:MLB"}, "shapes do not agree"),
     ],
 )
 def test_refusals_name_the_cause(changes, options, message, load):
@@ -150,7 +150,7 @@ def test_gains_as_one_number_or_a_diagonal(load):
     for diagonal in (np.diag(G[0]), sparse.diags_array(G[0]).tocsc()):
         assert_same(load({"Beta": diagonal, "Y": Y[0]}), mcad.Problem.from_received(S, G[:1], Y[:1], NOISE))
     assert_same(load({"Beta": cells([np.diag(row) for row in G])}))
-    with pytest.raises(ValueError, match="fit no reading"):
+    with pytest.raises(ValueError, match="shapes do not agree"):
         load({"Beta": np.diag(G[0]) + 1e-13, "Y": Y[0]})
 
 
@@ -163,6 +163,48 @@ def test_cells_with_different_numbers_of_devices(borders, load):
     assert (found == CLEAN["truth"]).all()
     by_station_and_cell = np.stack([cells([cell[b] for cell in gains]) for b in range(3)])
     assert_same(load({"S": signatures, "Beta": by_station_and_cell}))
+
+
+def parts(array, axis=-1):
+    return np.stack([array.real, array.imag], axis)
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_an_axis_of_real_and_imaginary_parts(axis, load):
+    assert_same(load({"S": parts(S, axis)}))
+    assert_same(load({"Y": parts(Y, axis)}))
+    assert_same(load({"Y": None, "C": parts(plain.covariance(Y), axis), "M": 9}))
+    signal = parts(1j * CLEAN["truth"], axis)
+    problem, truth = load({"S": parts(S, axis), "Y": parts(Y, axis), "x_true": signal}, return_truth=True)
+    assert_same(problem)
+    np.testing.assert_array_equal(truth, CLEAN["truth"] > 0)
+
+
+def test_parts_are_not_guessed_where_they_could_be_slots_or_share_an_axis(load):
+    split = {"S": parts(S), "Y": parts(Y[0]), "Beta": G[0]}
+    with pytest.raises(ValueError, match=r"Y:LMI for .* 2 parts \(real and imaginary\)\n.*Y:LMT for .* 2 slots"):
+        load(split)
+    assert_same(load(split, received="Y:LMI"), mcad.Problem.from_received(S, G[:1], Y[:1], NOISE))
+    stacked = {"Y": np.concatenate([Y.real, Y.imag], axis=1)}
+    with pytest.raises(ValueError, match=re.escape("Y:B(IL)M")):
+        load(stacked)
+    assert_same(load(stacked, received="Y:B(IL)M"))
+
+
+def test_two_stations_with_real_data_are_not_parts(load):
+    with pytest.warns(UserWarning, match="real-valued"):
+        problem = load({"S": S.real, "Y": Y[:2].real, "Beta": G[:2]})
+    np.testing.assert_allclose(problem.covariance, plain.covariance(Y[:2].real))
+
+
+@pytest.mark.parametrize(("scale", "divisor"), [(1, 1), (1e12, 1), (1, 3)], ids=["exact", "whole numbers", "divided"])
+def test_a_singular_float32_covariance_that_was_cast_up(scale, divisor, load):
+    signal = scale * Y[..., :3]
+    cast_up = plain.covariance(signal.astype(np.complex64)).astype(complex) / divisor
+    exact = plain.covariance(signal) / divisor
+    np.testing.assert_allclose(load({"Y": None, "C": cast_up}).covariance, exact, atol=1e-6 * abs(exact).max())
+    with pytest.raises(ValueError, match="positive semi-definite"):
+        load({"Y": None, "C": cast_up - 1e-3 * abs(exact).max() * np.eye(5)})
 
 
 def rounded(array, digits=6):

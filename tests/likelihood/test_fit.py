@@ -17,7 +17,7 @@ def test_correct_data_fits_and_the_misfit_is_the_formula():
         S, G, C = plain.instance(seed)
         found, a = fit(S, G, C)
         excess = np.linalg.solve(plain.sigma(S, G, a), C) - np.eye(8)
-        assert found.ok and "fits" in str(found)
+        assert found.ok and "found no misfit" in str(found)
         assert found.misfit == pytest.approx(512 * np.einsum("bij,bji->", excess, excess).real / (7 * 64), rel=1e-5)
 
 

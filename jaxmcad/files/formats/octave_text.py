@@ -93,7 +93,7 @@ def _variable(name: str, record: _Record, rest: Iterator[_Record], budget: Budge
     if record.kind in ("struct", "scalar struct"):
         return {n: value for field in inside(record.count("length"), named=True) for n, value in field.items()}
     if record.kind == "lazy_index":  # What `find` returns.
-        return {name: value for value in inside(1, named=True)[0].values()}
+        return {name: inside(1, named=True)[0].popitem()[1]}
     if record.kind in ("class", "function handle"):
         inside(record.count("length"), named=True)  # The fields, or the variables that the function uses.
         inside(math.prod(record.shape()), named=False)  # The functions that a subfunction is in.

@@ -2,10 +2,9 @@
 
 The letters are T (slots), B (stations), L (symbols), M (antennas) and D (devices). D may come as two axes: C (the
 cell that a device is in) and N (its number there), so that D = C N. It may come twice, in a diagonal matrix. Letters
-in brackets, as in L(BM), share one axis, and the first changes the slowest.
+in brackets, as in L(BM), share one axis, and the first changes the slowest. I holds the real and imaginary parts.
 """
 
-import functools
 import itertools
 import math
 import re
@@ -14,8 +13,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxmcad.files.reading.candidates import Variable
-from jaxmcad.files.reading.doubts import Doubt, Unclear, either
 from jaxmcad.files.reading.names import flag
+from jaxmcad.files.reading.questions import Question, Unclear
 
 # Our own order. A variable without T is shared by all slots.
 ORDER = {
@@ -33,7 +32,10 @@ ORDER = {
 OBSERVATIONS = ("received", "covariance")
 _MAY_BE_ONE_NUMBER = ("transmit_power", "noise_power", "antennas", "upper")
 _MAY_BE_DIAGONAL = ("gains", "transmit_power")
-_KEY = "(L symbols, M antennas, B stations, D devices, T slots, C a device's cell, N its number in the cell)"
+_MAY_BE_COMPLEX = (*OBSERVATIONS, "signatures", "signal")
+_ANY_TWO_IN_ONE = "()"  # In place of a variable's letters.
+_NOUNS = {"T": "slots", "B": "stations", "L": "symbols", "M": "antennas", "D": "devices", "C": "cells"}
+_NOUNS |= {"N": "devices in a cell", "I": "parts (real and imaginary)"}
 
 Cast = Mapping[str, Variable]  # The variable in each role.
 Reading = dict[str, str]  # For each role, a letter for each axis of its array; "1" for an axis of size 1.
@@ -56,41 +58,37 @@ def plainest(cast: Cast) -> list[tuple[Reading, Sizes]]:
     return [each for strangeness, each in found if strangeness == least]
 
 
-def stackings(cast: Cast, role: str) -> list[str]:
-    """The letters, such as L(BM), that make the sizes agree by putting two in one axis of this role's variable."""
-    rank = cast[role].array.squeeze().ndim
-    spellings = dict.fromkeys(
-        "".join((*letters[:at], "(", *letters[at : at + 2], ")", *letters[at + 2 :]))
-        for letters in itertools.permutations(ORDER[role], rank + 1)
-        for at in range(rank)
-    )
-    found = {each: plainest({**cast, role: cast[role]._replace(axes=each)}) for each in spellings}
-    # Any axis could hold slots, and any could be a product with 1.
-    strangeness = {
-        each: (sizes["T"] > 1, sizes["B"] == 1 and "B" in each, "T" in each and "B" not in each)
-        for each, fitting in found.items()
-        for _, sizes in fitting[:1]
+def stackings(cast: Cast, role: str) -> list[tuple[Reading, Sizes]]:
+    """The readings, such as L(BM), in which one axis of this role's variable holds two."""
+    return plainest({**cast, role: cast[role]._replace(axes=_ANY_TWO_IN_ONE)})
+
+
+def ambiguity(cast: Cast, found: list[tuple[Reading, Sizes]]) -> Unclear:
+    """The questions that tell these readings apart."""
+    unsettled = [role for role in cast if len({reading[role] for reading, _ in found if role in reading}) > 1]
+    if unsettled:
+        return Unclear(*(question for role in unsettled for question in choices(cast[role], found)))
+    counts = " or ".join(map(str, sorted({sizes["M"] for _, sizes in found if "M" in sizes})))
+    text = f"The sizes of the axes in brackets are ambiguous: give --antennas {counts}, or reshape the variable."
+    return Unclear(Question(text, {"antennas": "NUMBER"}))
+
+
+def choices(variable: Variable, found: list[tuple[Reading, Sizes]]) -> list[Question]:
+    """Each way to read one variable, as a flag and in words. They are in alphabetical order, as none is preferred."""
+    role, name = variable.role, variable.name
+
+    def in_words(group: str, sizes: Sizes) -> str:
+        text = " × ".join(f"{sizes[letter]} {_NOUNS[letter]}" for letter in group.strip("()"))
+        return f"({text})" if "(" in group else text
+
+    lines = {
+        f"  {flag(role)} {name}:{reading[role].replace('1', '')} for "
+        + " × ".join(in_words(group, sizes) for group in _groups(reading[role]) if group != "1")
+        for reading, sizes in found
+        if role in reading
     }
-    least = min(strangeness.values(), default=None)
-    return sorted((each for each in strangeness if strangeness[each] == least), key=lambda each: "(B" not in each)
-
-
-def ambiguity(cast: Cast, rivals: list[tuple[Reading, Sizes]]) -> Unclear:
-    """The question that tells these readings apart."""
-    choices = {role: sorted({reading[role] for reading, _ in rivals if role in reading}) for role in cast}
-    unsettled = [role for role in cast if len(choices[role]) > 1]
-    if not unsettled:
-        counts = " or ".join(map(str, sorted({sizes["M"] for _, sizes in rivals if "M" in sizes})))
-        text = f"The sizes of the axes in brackets are ambiguous: give --antennas {counts}, or reshape the variable."
-        return Unclear(Doubt(text, [{"antennas": sizes["M"]} for _, sizes in rivals if "M" in sizes]))
-    questions = [
-        f"{cast[role].name} is {shape_text(cast[role].array)}: say "
-        + either([{role: f"{cast[role].name}:{letters}"} for letters in choices[role]])
-        for role in unsettled
-    ]
-    likeliest = sorted(rivals, key=lambda each: (_oddness(each[1]), list(each[0].values())))
-    fixes = [{role: f"{cast[role].name}:{each[role]}" for role in unsettled if role in each} for each, _ in likeliest]
-    return Unclear(Doubt(f"The axes are ambiguous. {'; '.join(questions)} {_KEY}.", fixes))
+    text = f"Say what the axes of {name} ({shape_text(variable.array)}) are:"
+    return [Question(text, {role: f"{name}:AXES"}), *map(Question, sorted(lines))]
 
 
 def require_letters(variable: Variable) -> None:
@@ -110,6 +108,9 @@ def arrange(variable: Variable, spelled: str, sizes: Sizes) -> np.ndarray:
     """The array in our own order, with size 1 for each axis that it lacks."""
     letters = re.sub("[1()]", "", spelled)
     array = variable.array.reshape([sizes[letter] for letter in letters])
+    if "I" in letters:
+        real, imaginary = np.moveaxis(array, letters.index("I"), 0)
+        array, letters = real + 1j * imaginary, letters.replace("I", "")
     if letters.count("D") == 2:
         array, letters = array.diagonal(0, letters.index("D"), letters.rindex("D")), letters.replace("D", "") + "D"
     groups = ["CND" if letter == "D" else letter for letter in dict.fromkeys(ORDER[variable.role])]
@@ -125,8 +126,10 @@ def shape_text(array: np.ndarray) -> str:
     return "×".join(map(str, array.shape)) or "one number"
 
 
-def letters_text(spelled: str) -> str:
-    return "×".join(_groups(spelled))
+def describe(variable: Variable, spelled: str) -> str:
+    joined = f", joined from {variable.joined[1]} cells" if variable.joined else ""
+    axes = f" ({shape_text(variable.array)}{joined}) as {'×'.join(_groups(spelled))}"
+    return variable.name + (f", {variable.array.item():g}" if variable.array.size == 1 else axes)
 
 
 def _groups(spelled: str) -> list[str]:
@@ -134,7 +137,7 @@ def _groups(spelled: str) -> list[str]:
 
 
 def _alphabet(role: str) -> str:
-    return ORDER[role].replace("D", "DDCN" if role in _MAY_BE_DIAGONAL else "DCN")
+    return ORDER[role].replace("D", "DDCN" if role in _MAY_BE_DIAGONAL else "DCN") + "I" * (role in _MAY_BE_COMPLEX)
 
 
 def _combinations(
@@ -154,7 +157,8 @@ def _meanings(variable: Variable) -> Iterator[tuple[str, Sizes]]:
     for groups in _labellings(variable):
         letters = "".join(group.strip("()") for group in groups)
         for shape in _unstacked(groups, variable.array.shape):
-            if (implied := _implied(variable, letters, shape)) is not None:
+            padded = variable.axes == _ANY_TWO_IN_ONE and shape.count(1) > groups.count("1")  # Any size is 1 × itself.
+            if not padded and (implied := _implied(variable, letters, shape)) is not None:
                 yield "".join(groups), implied
 
 
@@ -164,6 +168,9 @@ def _labellings(variable: Variable) -> list[list[str]]:
     long = [axis for axis, size in enumerate(shape) if size > 1]
     if variable.axes is None:
         choices = list(dict.fromkeys(itertools.permutations(alphabet, len(long))))
+    elif variable.axes == _ANY_TWO_IN_ONE:
+        orders = itertools.permutations(ORDER[variable.role] + "I" * ("I" in alphabet), len(long) + 1)
+        choices = [(*x[:i], f"({x[i]}{x[i + 1]})", *x[i + 2 :]) for x in set(orders) for i in range(len(long))]
     else:
         # MATLAB drops trailing axes of size 1, and pads vectors with one.
         given = _groups(variable.axes)
@@ -195,6 +202,8 @@ def _implied(variable: Variable, letters: str, shape: tuple[int, ...]) -> Sizes 
         return None
     if letters.count("D") == 2 and not _is_diagonal(variable.array.reshape(shape), letters):
         return None
+    if "I" in sizes and not _has_two_parts(variable.array.reshape(shape), letters):
+        return None
     if variable.ragged and (shape != variable.array.shape or letters[0] + letters[variable.ragged[0]] != "BM"):
         return None
     if variable.joined and letters[variable.joined[0]] != "D":
@@ -220,6 +229,15 @@ def _is_diagonal(array: np.ndarray, letters: str) -> bool:
     return np.count_nonzero(array) == np.count_nonzero(array.diagonal(0, letters.index("D"), letters.rindex("D")))
 
 
+def _has_two_parts(array: np.ndarray, letters: str) -> bool:
+    if np.iscomplexobj(array) or array.shape[letters.index("I")] != 2:
+        return False
+    if letters.count("L") < 2:
+        return True
+    parts = np.moveaxis(array, [letters.index("I"), letters.index("L"), letters.rindex("L")], [0, 1, 2])
+    return not (abs(parts[1].trace()) > 1e-3 * parts[0].trace()).any()  # A covariance has a real diagonal.
+
+
 def _strangeness(cast: Cast, reading: Reading, sizes: Sizes) -> tuple[int, ...]:
     """Any axis could be slots, and any size could be 1; such readings count only where no plainer one fits.
 
@@ -229,25 +247,19 @@ def _strangeness(cast: Cast, reading: Reading, sizes: Sizes) -> tuple[int, ...]:
     ours = all(cast[role].name == role for role in reading if role not in (*_MAY_BE_ONE_NUMBER, "truth"))
     degenerate = sum(sizes.get(letter) == 1 for letter in "LMD")
     miscounted = "antennas" in cast and "M" in sizes and bool(cast["antennas"].array.max() != sizes["M"])
-    # It is the gains that tell stations from slots, which one number cannot do.
-    slots = sizes.get("T", 1) > 1 and "gains" in cast and cast["gains"].array.size > 1
-    diagonals = sum(letters.count("D") == 2 for letters in reading.values())
-    return (
-        departures if ours else 0,
-        miscounted,
-        degenerate,
-        slots,
-        diagonals,
-        "C" in sizes and sizes["C"] != sizes.get("B"),
+    # Complex signatures give a complex signal, and a file that splits the signatures into parts splits the signal too.
+    unsplit = "signatures" in cast and any(
+        "I" in reading["signatures"] or np.iscomplexobj(cast["signatures"].array) > np.iscomplexobj(cast[role].array)
+        for role in OBSERVATIONS
+        if "I" not in reading.get(role, "I")
     )
+    # It is the gains that tell stations from slots or parts, which one number cannot do.
+    slots = ((sizes.get("T", 1) > 1) + ("I" in sizes)) * ("gains" in cast and cast["gains"].array.size > 1)
+    diagonals = sum(letters.count("D") == 2 for letters in reading.values())
+    other_cells = "C" in sizes and sizes["C"] != sizes.get("B")
+    return departures if ours else 0, miscounted, degenerate, unsplit, slots, diagonals, other_cells
 
 
-def _oddness(sizes: Sizes) -> tuple[bool, int]:
-    """Too weak a sign to choose by, but it orders the suggestions."""
-    return sizes["L"] > sizes["D"], sizes["B"] * sizes["T"]
-
-
-@functools.cache
 def _in_own_order(role: str, letters: str) -> bool:
     order = ORDER[role]
     return len(letters) <= len(order) and all(a in ("1", b) for a, b in zip(letters[::-1], order[::-1], strict=False))

@@ -72,16 +72,10 @@ def is_plausible(variable: Variable) -> bool:
 
 
 def is_suited(variable: Variable) -> bool:
-    """Whether to suggest it. Stricter than `is_plausible`, since its name is not a usual one."""
-    role, array = variable.role, variable.array
-    hinted, rank = names.hints_at(role, variable.name), array.squeeze().ndim
-    if role == "noise_power":
-        return hinted and rank <= 1
-    if role not in IN_DB:
-        return rank >= 2 and (hinted or np.iscomplexobj(array))
-    dense = np.isfinite(array).all() and (2 * np.count_nonzero(array) > array.size or (hinted and array.any()))
-    whole = np.array_equal(array, np.floor(array))  # Counts or indices, more likely.
-    return bool(dense and (hinted or not whole) and (rank > 0 or role == "transmit_power"))
+    """Whether to list it for a role that its name does not suggest."""
+    if variable.role in IN_DB:
+        return bool(variable.array.all()) or not is_mask(variable.array)
+    return variable.array.squeeze().ndim >= 2
 
 
 def is_mask(array: np.ndarray) -> bool:

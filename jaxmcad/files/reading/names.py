@@ -1,6 +1,5 @@
 """The names that variables go by."""
 
-import re
 from collections.abc import Collection
 
 # In lower case and without underscores. Left out: `sigma`, as often an amplitude, and `N0`, as often a density.
@@ -9,19 +8,11 @@ _USUAL = {
     "gains": "beta betas g gain lsf lsfc pathgain largescalefading",
     "received": "y rx yrx receivedsignal",
     "covariance": "c cov r sigmahat samplecov samplecovariance",
+    "transmit_power": "txpower power",
     "noise_power": "sigmasqr sigma2 sigmasq sigmasquared noisevar noisevariance noise",
     "antennas": "numantennas nantennas",
     "upper": "",
     "truth": "a atrue xtrue active activity trueactivity support supp activeset activeidx activeindex activeusers",
-}
-# Names that are only ever suggested.
-_HINTS = {
-    "signatures": "pilot|sig|seq|preamble|code|phi|dict|^[sapq]",
-    "gains": "gain|beta|loss|fad|ls|^pl|^g",
-    "received": "^[yrz]|rec|rx|obs",
-    "covariance": "cov|sigma|^[cr]",
-    "noise_power": "sigma|sig2|noise|^n0|^no$|var|^[ns]2$|^pn",
-    "transmit_power": "pow|pwr|^p(t|tx|max|ul|u|p|k|n|vec)?(dbm?|m?w)?$|^tx|^rho|^eta",
 }
 
 
@@ -40,10 +31,6 @@ def is_own(role: str, name: str) -> bool:
 
 def is_recognised(role: str, name: str) -> bool:
     return is_own(role, name) or spelling(name) in _USUAL[role].split()
-
-
-def hints_at(role: str, name: str) -> bool:
-    return re.search(_HINTS[role], spelling(name)) is not None
 
 
 def matches(wanted: str, names: Collection[str]) -> list[str]:

@@ -1,6 +1,6 @@
 """A user's file as it was understood, with a note for each thing that was assumed."""
 
-import itertools
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,16 +8,14 @@ import numpy as np
 
 from jaxmcad.files.formats.values import Unreadable
 from jaxmcad.files.formats.workspace import Workspace
-from jaxmcad.files.reading import axes, names, rounding, truth
+from jaxmcad.files.reading import axes, limits, names, rounding, truth
 from jaxmcad.files.reading.axes import Cast, Reading, Sizes
 from jaxmcad.files.reading.candidates import IN_DB, Variable
-from jaxmcad.files.reading.doubts import NAME, NUMBER, Doubt, Options, Unclear, either
 from jaxmcad.files.reading.names import flag
-from jaxmcad.files.reading.roles import Casting
+from jaxmcad.files.reading.questions import Options, Question, Unclear
+from jaxmcad.files.reading.roles import Casting, listed
 from jaxmcad.files.reading.rounding import Rounding
 from jaxmcad.problem import Problem
-
-_MOST_ROUNDS, _MOST_TRIED, _MOST_WAYS = 8, 200, 16
 
 
 class Recording(NamedTuple):
@@ -27,7 +25,8 @@ class Recording(NamedTuple):
     sizes: Sizes
     notes: list[str]
     rounding: Rounding | None
-    casting: Casting
+    alternatives: list[Question]  # Variables that were passed over.
+    why_no_truth: list[str]
 
     def of_slot(self, role: str, slot: int) -> np.ndarray:
         return self.arrays[role][slot % len(self.arrays[role])]
@@ -54,7 +53,19 @@ class Recording(NamedTuple):
             return Problem(**given, covariance=covariance)
         counts = np.broadcast_to(given.pop("antennas", self.sizes["M"]), self.sizes["B"])
         blocks = [block[:, : int(count)] for block, count in zip(received, counts, strict=True)]
-        return Problem.from_received(**given, received=blocks)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # `cautions` warns once for all slots.
+            return Problem.from_received(**given, received=blocks)
+
+    def cautions(self) -> list[str]:
+        """What the user should know beside the answer, whatever the check of fit finds."""
+        found = [alternative.text for alternative in self.alternatives]
+        for slot in range(self.sizes["T"]):
+            active = self.of_slot("truth", slot) if "truth" in self.arrays else None
+            found += limits.of_devices(self.of_slot("signatures", slot), self.gains(slot), active)
+        data = ["received"] if "received" in self.arrays else ["covariance", "signatures"]
+        if not any(self.arrays[role].imag.any() for role in data):
+            found.append(limits.REAL_DATA)
+        return list(dict.fromkeys(found))
 
     def is_spoilt_by_rounding(self, slot: int, activity: np.ndarray | None = None) -> bool:
         """Whether rounding has hidden weak devices. Without an estimate to judge by, whether it may have."""
@@ -66,66 +77,35 @@ class Recording(NamedTuple):
         return rounding.hides_devices(self.rounding.error[slot], sigma, self.of_slot("noise_power", slot))
 
 
-class Way(NamedTuple):
-    """One answer to each doubt about a file."""
-
-    fix: Options
-    doubts: tuple[Doubt, ...]
-    recording: Recording | None  # None if the answers do not suffice.
-
-
-def ways_to_read(workspace: Workspace, options: Options) -> list[Way]:
-    """The likeliest first. A file that raises no doubt has one way, whose fix is empty.
-
-    One doubt can hide the next, so each is answered in every way that it can be, until none is left.
-    """
-
-    def follow(fix: Options, doubts: tuple[Doubt, ...], rounds: int) -> Iterator[Way]:
-        try:
-            assumed = {option: 1 if value == NUMBER else value for option, value in fix.items()}
-            yield Way(fix, doubts, understand(workspace, {**options, **assumed}))
-        except Unclear as unclear:
-            ranked = itertools.product(*(enumerate(doubt.fixes or [{}]) for doubt in unclear.doubts))
-            for choice in sorted(ranked, key=lambda choice: sum(rank for rank, _ in choice)):
-                answers = [answer for _, answer in choice]
-                further = {option: value for each in (fix, *answers) for option, value in each.items()}
-                taken = [str(value).partition(":")[0] for value in further.values()]
-                if any(taken.count(name) > 1 for name in workspace.values):
-                    continue
-                if further == fix or NAME in further.values() or not all(answers) or rounds == _MOST_ROUNDS:
-                    yield Way(further, doubts + unclear.doubts, None)
-                else:
-                    yield from follow(further, doubts + unclear.doubts, rounds + 1)
-
-    ways = itertools.islice(follow({}, (), 1), _MOST_TRIED)
-    first = next(ways)  # There is one, since each role that needs a variable can be left blank.
-    whole = (way for way in itertools.chain([first], ways) if way.recording is not None)
-    return list(itertools.islice(whole, _MOST_WAYS)) or [first]
-
-
 def understand(workspace: Workspace, options: Options) -> Recording:
+    """Raises `Unclear`, with all the questions that can be asked so far."""
     casting = Casting(workspace, options)
-    cast, notes = dict(casting.cast), list(casting.notes)
+    cast, notes, questions = dict(casting.cast), casting.notes, casting.questions
+    if any(question.fix.keys() & {"signatures", "gains", *axes.OBSERVATIONS} for question in questions):
+        raise Unclear(*questions)
     claims = truth.claims(workspace, options.get("truth"), cast)
-    reading, sizes = _infer(casting, truth.with_evidence(cast, claims))
+    try:
+        reading, sizes = _infer(casting, truth.with_evidence(cast, claims))
+    except Unclear as unclear:
+        raise Unclear(*questions, *unclear.questions) from None
     if "antennas" in cast and options.get("antennas") is None and _counts_stations(cast["antennas"], sizes):
         notes.append(f"{cast.pop('antennas').name} is not used, since it may not count antennas (see --antennas)")
 
-    arrays, doubts, used = {}, [], []
+    arrays, used = {}, []
     for role, variable in cast.items():
         in_db = role in IN_DB and bool(options.get(IN_DB[role]))
         arrays[role] = _values(role, axes.arrange(variable, reading[role], sizes), in_db)
-        used.append(f"{role}: {_describe(variable, reading[role])}{', in dB' * in_db}")
+        used.append(f"{role}: {axes.describe(variable, reading[role])}{', in dB' * in_db}")
         if role in IN_DB and (arrays[role] < 0).any():
             text = f"{variable.name} ({role}) holds negative values. If they are in dB, pass {flag(IN_DB[role])}"
-            doubts.append(Doubt(f"{text} (beside watts, dBm are 30 too high).", [{IN_DB[role]: True}]))
+            questions.append(Question(f"{text} (beside watts, dBm are 30 too high).", {IN_DB[role]: True}))
     if "received" in cast and (ragged := cast["received"].ragged):
         arrays["antennas"] = ragged[1][None]
     if "received" in arrays and "antennas" in arrays and not _counts_agree(arrays["received"], arrays["antennas"]):
         text = f"antennas disagrees with {cast['received'].name}, which has {sizes['M']} antennas."
-        doubts.append(Doubt(text, [{"antennas": sizes["M"]}]))
-    if doubts:
-        raise Unclear(*doubts)
+        questions.append(Question(text, {"antennas": sizes["M"]}))
+    if questions:
+        raise Unclear(*questions)
 
     true, left = truth.read(claims, sizes, workspace.first)
     if true is not None:
@@ -137,7 +117,8 @@ def understand(workspace: Workspace, options: Options) -> Recording:
     rounded = rounding.of(arrays["covariance"]) if "covariance" in arrays else None
     if rounded is not None:
         used.append(f"the covariance was rounded to {rounded.digits} digits")
-    return Recording(arrays, sizes, [*used, *notes, *left, *_unread(workspace, options)], rounded, casting)
+    notes = [*used, *notes, *left, *_unread(workspace, options)]
+    return Recording(arrays, sizes, notes, rounded, casting.alternatives, left)
 
 
 def _infer(casting: Casting, cast: Cast) -> tuple[Reading, Sizes]:
@@ -148,31 +129,20 @@ def _infer(casting: Casting, cast: Cast) -> tuple[Reading, Sizes]:
     if readings:
         return readings[0]
     shapes = ", ".join(f"{v.name} ({role}) is {axes.shape_text(v.array)}" for role, v in cast.items())
-    text = f"The sizes fit no reading: {shapes}."
+    text = f"The shapes do not agree: {shapes}."
     unlettered = {role: variable._replace(axes=None) for role, variable in cast.items()}
     if any(axes.readings(unlettered)):
         fix = {role: variable.name for role, variable in cast.items() if variable.axes}
-        raise Unclear(Doubt(f"{text} They would with other letters for the axes.", [fix]))
+        raise Unclear(Question(f"{text} They would with other letters for the axes.", fix))
     roles = [role for role in (*axes.OBSERVATIONS, "gains", "signatures") if role in cast]
-    others = [fix for role in roles for fix in casting.stand_ins(role)]
+    suitable = {role: listed(casting.candidates(role)) for role in roles}
+    others = [Question(f"For {flag(r)}, these would agree: {found}.") for r, found in suitable.items() if found]
     for role in roles[:2]:
-        if fixes := [{role: f"{cast[role].name}:{letters}"} for letters in axes.stackings(cast, role)]:
-            advice = (
-                f"If one axis holds two, there is no need to reshape: say {either(fixes)}, the slower letter first."
-            )
-            raise Unclear(Doubt(f"{text} {advice}", [*fixes, *others]))
-    advice = (
-        "Signatures are L×D, gains B×D, and the received signal B×L×M or the covariance B×L×L, in any order of axes. "
-        f"If one is the wrong variable, name another, as in {either(others) or '--covariance NAME'}."
-    )
-    raise Unclear(Doubt(f"{text} {advice}", others))
-
-
-def _describe(variable: Variable, letters: str) -> str:
-    if variable.array.size == 1:
-        return f"{variable.name}, {variable.array.item():g}"
-    joined = f", joined from {variable.joined[1]} cells" if variable.joined else ""
-    return f"{variable.name} ({axes.shape_text(variable.array)}{joined}) as {axes.letters_text(letters)}"
+        if stacked := axes.stackings(cast, role):
+            advice = "They would if one axis holds two. In brackets, the first letter changes the slowest."
+            raise Unclear(Question(f"{text} {advice}"), *axes.choices(cast[role], stacked), *others)
+    advice = "Signatures are L×D, gains B×D, and the received signal B×L×M or the covariance B×L×L, in any order."
+    raise Unclear(Question(f"{text} {advice}"), *others)
 
 
 def _unread(workspace: Workspace, options: Options) -> Iterator[str]:
@@ -180,7 +150,7 @@ def _unread(workspace: Workspace, options: Options) -> Iterator[str]:
         if isinstance(value, Unreadable):
             if value.lost:
                 yield f"{name} is skipped: it {value.reason}"
-        elif options.get("transmit_power") is None and names.spelling(name) in ("transmitpower", "txpower", "power"):
+        elif options.get("transmit_power") is None and names.is_recognised("transmit_power", name):
             yield f"{name} is not used: unless the gains include it, say --transmit-power {name}"
 
 
@@ -197,9 +167,7 @@ def _counts_stations(variable: Variable, sizes: Sizes) -> bool:
 
 
 def _values(role: str, array: np.ndarray, in_db: bool) -> np.ndarray:
-    if role == "covariance":
-        return rounding.in_own_precision(array)
-    if role in ("signatures", "received"):
-        return array
+    if role in ("signatures", *axes.OBSERVATIONS):
+        return rounding.in_own_precision(array) if role == "covariance" else array
     with np.errstate(over="ignore"):
         return 10 ** (array.astype(float) / 10) if in_db else array.astype(float)

@@ -1,9 +1,7 @@
 """Which variable plays which role: by the user's word, or else by name, values and size."""
 
 import contextlib
-import itertools
 import re
-from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,27 +10,20 @@ from jaxmcad.files.formats.workspace import Workspace
 from jaxmcad.files.reading import axes, names
 from jaxmcad.files.reading.axes import OBSERVATIONS, Cast, shape_text
 from jaxmcad.files.reading.candidates import GIVEN, IN_DB, Variable, as_variable, is_plausible, is_suited, look_up
-from jaxmcad.files.reading.doubts import NAME, NUMBER, Doubt, Options, Unclear, either
+from jaxmcad.files.reading.questions import Options, Question, Unclear
 
 ROLES = ("signatures", "gains", *OBSERVATIONS, "transmit_power", "noise_power", "antennas", "upper", "truth")
-UNKNOWN_GAINS = {"gains": "1", "upper": "inf"}
-_MOST_CASTS, _MOST_SUGGESTED = 50, 4
+_MOST_CASTS = 50
+_MOST_EXPANDED = 10**6  # Entries of a range or a sparse matrix, only to see whether it could have a role.
 _IF_MISSING = {
-    "signatures": ("signatures: name them with --signatures NAME", {"signatures": NAME}),
-    "gains": (
-        "gains: name them with --gains NAME, or if they are unknown use --gains 1 --upper inf (and --active-count K, "
-        "for K active devices)",
-        UNKNOWN_GAINS,
-    ),
-    "received": (
-        "received signal or covariance: name one with --received NAME or --covariance NAME",
-        {"received": NAME},
-    ),
-    "noise_power": (
-        "noise power: give --noise-power with a number or a name (a power, in the units of the gains)",
-        {"noise_power": NUMBER},
-    ),
+    "signatures": "signatures: name them with --signatures NAME",
+    "gains": "gains: give --gains with a name or a number, or if they are unknown use --gains 1 --upper inf (and "
+    "--active-count K, for K active devices)",
+    "received": "received signal or covariance: name one with --received NAME or --covariance NAME",
+    "noise_power": "noise power: give --noise-power with a name or a number (a power in the unit of the gains, not an "
+    "amplitude or a density)",
 }
+_IF_NO_CANDIDATE = {"gains": {"gains": "1", "upper": "inf"}, "noise_power": {"noise_power": "NUMBER"}}
 
 
 class Casting:
@@ -41,23 +32,20 @@ class Casting:
     Attributes:
         cast: What was found.
         notes: Variables that the user may expect to be read, and why they are not.
-        rivals: Variables that could have been taken instead, and would give another answer.
-
-    Raises:
-        Unclear: With every role that is missing or ambiguous.
+        alternatives: Variables that could have been taken instead, and would give another answer.
+        questions: The roles that are missing or ambiguous.
     """
 
     def __init__(self, workspace: Workspace, options: Options) -> None:
         self.workspace, self.options = workspace, options
         self.notes: list[str] = []
-        self.rivals: list[Doubt] = []
-        self._doubts: list[Doubt] = []
+        self.alternatives: list[Question] = []
+        self.questions: list[Question] = []
         self._objections: dict[str, list[str]] = {role: [] for role in ROLES}
         if all(options.get(role) is not None for role in OBSERVATIONS):
             raise ValueError("Give --received or --covariance, not both.")
+        self._free = dict(workspace.values)  # The variables that the user gave no role.
         chosen = self._chosen()
-        spoken_for = self._spoken_for()
-        self._free = {name: value for name, value in workspace.values.items() if name not in spoken_for}
 
         casts: list[Cast] = [{}]
         pools: dict[str, list[Variable]] = {}
@@ -72,42 +60,36 @@ class Casting:
             if role in self.cast:
                 self._weigh(role, pool, casts)
             else:
-                self._without(role, pool, casts)
-        if self._doubts:
-            raise Unclear(*self._doubts)
+                self._without(role, pool)
+        if _IF_MISSING.keys() - {"received" if role == "covariance" else role for role in self.cast}:
+            held = ", ".join(sorted(workspace.values, key=str.lower))
+            self.questions.append(Question(f"The file holds: {held or 'nothing'}."))
 
-    def unused(self, role: str) -> list[Variable]:
-        """The variables without a role whose values suit this one, those with a likely name first."""
-        used = {variable.name for variable in self.cast.values()}
-        suited = [v for v in self._variables(role, [name for name in self._free if name not in used]) if is_suited(v)]
-        return sorted(suited, key=lambda v: (not names.hints_at(role, v.name), self._needs_db(v), v.array.size == 1))
-
-    def stand_ins(self, role: str) -> list[Options]:
-        """The fixes that give this role to an unused variable, where the sizes then agree."""
-        fitting = (v for v in self.unused(role) if any(axes.readings({**self.cast, role: v})))
-        return [fix for v in itertools.islice(fitting, _MOST_SUGGESTED) for fix in self._as_powers(self._fix(v))]
+    def candidates(self, role: str) -> list[Variable]:
+        """The variables without a role whose values and shape suit this one, in alphabetical order."""
+        found = []
+        for name in sorted(self._free.keys() - {variable.name for variable in self.cast.values()}):
+            with contextlib.suppress(ValueError):
+                variable = as_variable(role, name, self._free[name], most=_MOST_EXPANDED)
+                if is_suited(variable) and _fit({**self.cast, role: variable}):
+                    found.append(variable)
+        return found
 
     def _chosen(self) -> dict[str, Variable]:
         chosen = {}
-        for role in ROLES[:-1]:
-            if self.options.get(role) is not None:
-                try:
-                    variable = as_variable(role, *look_up(role, self.options[role], self.workspace.values))
-                    axes.require_letters(variable)
-                    chosen[role] = variable
-                except ValueError as error:
-                    bare = str(self.options[role]).partition(":")
-                    self._doubts.append(Doubt(f"{error}.", [{role: bare[0] if bare[1] else None}]))
-        if self._doubts:
-            raise Unclear(*self._doubts)
+        for role in (role for role in ROLES if self.options.get(role) is not None):
+            try:
+                name, value, letters = look_up(role, self.options[role], self.workspace.values)
+                self._free.pop(name, None)
+                if role != "truth":
+                    chosen[role] = as_variable(role, name, value, letters)
+                    axes.require_letters(chosen[role])
+            except ValueError as error:
+                name, lettered, _ = str(self.options[role]).partition(":")
+                self.questions.append(Question(f"{error}.", {role: name if lettered else "NAME"}))
+        if self.questions:
+            raise Unclear(*self.questions)
         return chosen
-
-    def _spoken_for(self) -> set[str]:
-        taken = set()
-        for role in ROLES:
-            with contextlib.suppress(ValueError):
-                taken.add(look_up(role, self.options.get(role), self.workspace.values)[0])
-        return taken
 
     def _observation(self, casts: list[Cast]) -> str:
         """The received signal holds more digits, so it is preferred, unless only the covariance is named outright."""
@@ -124,11 +106,6 @@ class Casting:
             return "covariance"
         return "covariance" if pools["covariance"] and not pools["received"] else "received"
 
-    def _variables(self, role: str, among: Sequence[str]) -> Iterator[Variable]:
-        for name in among:
-            with contextlib.suppress(ValueError):
-                yield as_variable(role, name, self._free[name], most=10**6)
-
     def _recognised(self, role: str, beside_covariance: bool = False) -> list[Variable]:
         """The candidates by name and values, the likeliest first."""
         if role == "transmit_power":  # The gains may include it already.
@@ -141,7 +118,7 @@ class Casting:
                 try:
                     variable = as_variable(role, name, value)
                     if not is_plausible(variable):
-                        raise ValueError(f"{name} is not taken unasked, given its size or values")
+                        raise ValueError(f"{name} is not taken automatically, because of its size or values")
                     pool.append(variable)
                 except ValueError as error:
                     self._objections[role].append(f"{error}.")
@@ -160,9 +137,6 @@ class Casting:
         likely = [variable for variable in pool if not self._is_last_resort(variable)]
         return likely or [variable for variable in pool if variable.array.size > 1] or pool
 
-    def _fix(self, variable: Variable) -> Options:
-        return {variable.role: variable.name} | ({IN_DB[variable.role]: True} if self._needs_db(variable) else {})
-
     def _weigh(self, role: str, pool: list[Variable], casts: list[Cast]) -> None:
         """Ask, warn or note, where there was more than one candidate."""
         taken, survivors = self.cast[role], {cast[role].name for cast in casts if role in cast}
@@ -172,68 +146,55 @@ class Casting:
             v for v in others if v.name in survivors and names.is_own(role, v.name) == names.is_own(role, taken.name)
         ]
         if equals:
-            fixes = [self._fix(variable) for variable in (taken, *equals)]
-            listed = " and ".join(variable.name for variable in (taken, *equals))
-            self._doubts.append(Doubt(f"{listed} could each be the {_noun(role)}: say {either(fixes)}.", fixes))
+            text = f"{listed([taken, *equals])} could each be the {_noun(role)}: name one with {names.flag(role)}."
+            self.questions.append(Question(text, {role: "NAME"}))
             return
+        start = f"{listed([taken])} is taken as the {_noun(role)}, but"
         if role == "gains" and taken.array.size == 1 and self.options.get(role) is None:
-            others += [v for v in self.unused(role) if v.name not in {each.name for each in pool}]
+            unknown = [v for v in self.candidates(role) if v.array.size > 1 and not names.is_recognised(role, v.name)]
+            if unknown := [v for v in unknown if (v.array != np.floor(v.array)).any()]:  # Not counts or indices.
+                self.alternatives.append(Question(f"{start} {listed(unknown)} could be too (see --gains)."))
         for other in others:
             if other.name in survivors or (
                 (self._needs_db(other) or other.array.size > taken.array.size == 1) and _fit({**self.cast, role: other})
             ):
-                text = f"{_brief(taken)} is taken as the {_noun(role)}, but {_brief(other)} could be too."
-                self.rivals.append(Doubt(f"{text} If so, say {either([self._fix(other)])}.", [self._fix(other)]))
+                in_db = {IN_DB[role]: True} if self._needs_db(other) else {}
+                flags = " ".join([names.flag(role), other.name, *map(names.flag, in_db)])
+                text = f"{start} {listed([other])} could be too. If so, say {flags}."
+                self.alternatives.append(Question(text, {role: other.name, **in_db}))
             elif other.array.size > 1:
                 self.notes.append(_misfit(other))
 
-    def _without(self, role: str, pool: list[Variable], casts: list[Cast]) -> None:
+    def _without(self, role: str, pool: list[Variable]) -> None:
         """Ask for a role that is needed, and say why the candidates for another were left."""
         values, role = self.workspace.values, "received" if role == "covariance" else role
-        lost = {name: value for name, value in values.items() if isinstance(value, Unreadable) and value.lost}
+        lost = {n: f"{n} {v.reason}." for n, v in values.items() if isinstance(v, Unreadable) and v.lost}
         if role not in _IF_MISSING:
-            self._doubts += [
-                Doubt(f"{n} {v.reason}.", [{role: NUMBER}]) for n, v in lost.items() if n == role != "transmit_power"
-            ]
+            if role in lost and role != "transmit_power":
+                self.questions.append(Question(lost[role], {role: "NUMBER"}))
             self.notes += [_misfit(variable) for variable in pool]
             return
-        what, fallback = _IF_MISSING[role]
-        fixes = [fix for each in (OBSERVATIONS if role == "received" else [role]) for fix in self.stand_ins(each)]
         reasons = self._objections[role] + (self._objections["covariance"] if role == "received" else [])
-        reasons += [f"{name} {value.reason}." for name, value in lost.items()]
-        reasons += [f"By name and size, it could be {either(fixes)}."] if fixes else []
-        if not any("It holds" in doubt.text for doubt in self._doubts):
-            reasons.append(f"It holds: {', '.join(sorted(values, key=str.lower)) or 'nothing'}.")
-        text = " ".join([f"{self.workspace.path!r} has no {what}.", *dict.fromkeys(reasons)])
-        self._doubts.append(Doubt(text, fixes if fixes and role == "noise_power" else [*fixes, fallback]))
+        found = self.candidates(role)
+        reasons += [*lost.values(), f"These have a suitable shape: {listed(found)}." if found else ""]
+        text = " ".join([f"{self.workspace.path!r} has no {_IF_MISSING[role]}.", *dict.fromkeys(reasons)]).strip()
+        self.questions.append(Question(text, (not found and _IF_NO_CANDIDATE.get(role)) or {role: "NAME"}))
 
-    def _as_powers(self, fix: Options) -> list[Options]:
-        """A `sigma` is likelier an amplitude, whose square is wanted; and a figure in dBm may stand beside watts."""
-        name = fix.get("noise_power", "")
-        value = self.workspace.values.get(name)
-        if not isinstance(value, np.ndarray) or value.size > 1:
-            return [fix]
-        if fix.get("noise_db"):
-            return [fix, {"noise_power": f"{10 ** (value.real.item() / 10 - 3):.12g}"}]
-        if re.search("sigma[nwz]?$|std", names.spelling(name)):
-            return [{"noise_power": f"{abs(value.item()) ** 2:.12g}"}, fix]
-        return [fix]
+
+def listed(variables: list[Variable]) -> str:
+    """Each name with its shape, or with its value if it is one number."""
+    sizes = (f"{v.array.item():g}" if v.array.size == 1 else shape_text(v.array) for v in variables)
+    return ", ".join(f"{variable.name} ({size})" for variable, size in zip(variables, sizes, strict=True))
 
 
 def _extended(casts: list[Cast], pool: list[Variable]) -> list[Cast]:
     """Each cast with each candidate that fits it."""
-    grown: Iterator[Cast] = (
-        {**cast, v.role: v} for cast in casts for v in pool if v.name == GIVEN or _is_free(v.name, cast)
-    )
-    return [cast for cast in grown if _fit(cast)][:_MOST_CASTS]
-
-
-def _is_free(name: str, cast: Cast) -> bool:
-    return all(variable.name != name for variable in cast.values())
+    free = ((c, v) for c in casts for v in pool if v.name == GIVEN or all(v.name != each.name for each in c.values()))
+    return [grown for cast, v in free if _fit(grown := {**cast, v.role: v})][:_MOST_CASTS]
 
 
 def _fit(cast: Cast) -> bool:
-    stacked = (letters for role in OBSERVATIONS if role in cast for letters in axes.stackings(cast, role))
+    stacked = (reading[role] for role in OBSERVATIONS if role in cast for reading, _ in axes.stackings(cast, role))
     return any(axes.readings(cast)) or any(re.search(r"\(B|B\)", letters) for letters in stacked)
 
 
@@ -248,8 +209,3 @@ def _noun(role: str) -> str:
 
 def _misfit(variable: Variable) -> str:
     return f"{variable.name} is not used as the {_noun(variable.role)}, since its size does not fit"
-
-
-def _brief(variable: Variable) -> str:
-    size = f"{variable.array.item():g}" if variable.array.size == 1 else shape_text(variable.array)
-    return f"{variable.name} ({size})"

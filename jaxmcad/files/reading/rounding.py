@@ -21,9 +21,17 @@ class Rounding(NamedTuple):
 def in_own_precision(covariance: np.ndarray) -> Complex[np.ndarray, "T B L L"]:
     """Digits lost to single precision stay lost in a double, and `Problem` judges precision by the type."""
     with np.errstate(all="ignore"):
-        single = covariance.astype(np.complex64)
-        rounded = np.array_equal(single, covariance) and not np.array_equal(covariance, np.round(covariance))
-    return single if rounded or covariance.dtype in (np.float32, np.complex64) else covariance.astype(complex)
+        single, double = covariance.astype(np.complex64), covariance.astype(complex)
+    if covariance.dtype in (np.float32, np.complex64):
+        return single
+    if not np.isfinite(single).all():
+        return double
+    if np.array_equal(single, double):  # Small whole numbers are exact in either precision.
+        return double if np.array_equal(double, np.round(double)) and abs(double).max() < 2**24 else single
+    # Arithmetic after the cast fills the digits again, but a singular covariance keeps its negative eigenvalues.
+    values = np.linalg.eigvalsh(double + double.mT.conj())
+    deficit = np.max(-values[..., 0] / np.maximum(values.sum(-1), np.finfo(float).tiny))
+    return single if 2e-12 < deficit < 4 * np.finfo(np.float32).eps and of(double) is None else double
 
 
 def of(covariance: Complex[np.ndarray, "T B L L"]) -> Rounding | None:

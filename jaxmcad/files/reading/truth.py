@@ -11,7 +11,7 @@ from jaxmcad.files.formats.workspace import Workspace
 from jaxmcad.files.reading import axes, names
 from jaxmcad.files.reading.axes import Cast, Sizes
 from jaxmcad.files.reading.candidates import Choice, Variable, as_variable, is_mask, look_up
-from jaxmcad.files.reading.doubts import Doubt, Unclear
+from jaxmcad.files.reading.questions import Question, Unclear
 
 
 class Claim(NamedTuple):
@@ -27,14 +27,12 @@ class Claim(NamedTuple):
 class Truth(NamedTuple):
     active: Bool[np.ndarray, "T D"]
     description: str
+    is_mask: bool = False  # A mask is trusted over a signal or a list.
 
 
 def claims(workspace: Workspace, choice: Choice, cast: Cast) -> list[Claim]:
     if choice is not None:
-        try:
-            return [Claim(*look_up("truth", choice, workspace.values), asked=True, sure=True)]
-        except ValueError as error:
-            raise Unclear(Doubt(f"{error}.", [{"truth": None}])) from None
+        return [Claim(*look_up("truth", choice, workspace.values), asked=True, sure=True)]
     used = {variable.name for variable in cast.values()}
     found = [
         Claim(name, value, None, asked=False, sure=names.is_own("truth", name))
@@ -47,7 +45,7 @@ def claims(workspace: Workspace, choice: Choice, cast: Cast) -> list[Claim]:
 def with_evidence(cast: Cast, found: list[Claim]) -> Cast:
     """`cast`, and the truth too if its size says something about the axes.
 
-    Any mask can look like the truth, so one that the user did not name may settle a doubt but not overturn a reading.
+    Any mask can look like the truth, so one that the user did not name may choose a reading but not overturn one.
     """
     masks = []
     for claim in found:
@@ -60,15 +58,15 @@ def with_evidence(cast: Cast, found: list[Claim]) -> Cast:
     if len(masks) != 1:
         return cast
     both = {**cast, "truth": masks[0]}
-    without, rivals = axes.plainest(cast), axes.plainest(both)
+    without, with_truth = axes.plainest(cast), axes.plainest(both)
 
     def agree(letters: str) -> bool:
-        return any(all(a.get(x) == b.get(x) for x in letters) for _, a in without for _, b in rivals)
+        return any(all(a.get(x) == b.get(x) for x in letters) for _, a in without for _, b in with_truth)
 
     if found[0].asked:
-        return both if rivals else cast
+        return both if with_truth else cast
     if agree("LMD") and not agree("TB"):
-        raise axes.ambiguity(both, without + rivals)
+        raise axes.ambiguity(both, without + with_truth)
     return both if agree("TB") else cast
 
 
@@ -80,9 +78,9 @@ def read(found: list[Claim], sizes: Sizes, first: int) -> tuple[Truth | None, li
             truths.append(_truth(claim, sizes, first))
         except ValueError as error:
             if claim.asked:
-                raise Unclear(Doubt(f"{claim.name} cannot be the truth: {error}.", [{"truth": None}])) from None
+                raise Unclear(Question(f"{claim.name} cannot be the truth: {error}.", {"truth": None})) from None
             notes.append(f"{claim.name} is not used as the truth: {error} (see --truth)")
-    best = [truth for truth in truths if ", active" not in truth.description] or truths
+    best = [truth for truth in truths if truth.is_mask] or truths
     if any((truth.active != best[0].active).any() for truth in best):
         return None, [*notes, f"no truth is used, since {' and '.join(c.name for c in found)} disagree (see --truth)"]
     return (best[0], []) if best else (None, notes)
@@ -96,21 +94,27 @@ def _truth(claim: Claim, sizes: Sizes, first: int) -> Truth:
         if any((truth.active != truths[0].active).any() for truth in truths):
             raise ValueError(f"its axes are ambiguous; give them, as in {claim.name}:TD or {claim.name}:DT")
         return truths[0]
-    return _listed(claim, arrays, sizes, first)
+    try:
+        return _listed(claim, arrays, sizes, first)
+    except ValueError:
+        # Unless the user names it, a truth without slots may be what a loop left of the last one.
+        if sizes["T"] > 1 and claim.sure:
+            with contextlib.suppress(ValueError):
+                active, description, _ = _truth(claim, sizes | {"T": 1}, first)
+                return Truth(active.repeat(sizes["T"], 0), f"{description}, the same in every slot")
+        raise
 
 
 def _by_device(claim: Claim, sizes: Sizes) -> list[Truth]:
     """One for each reading in which the variable has an axis of devices."""
     try:
-        variable = as_variable("signal", claim.name, claim.value, claim.axes)
+        variable = as_variable("truth", claim.name, claim.value, claim.axes)._replace(role="signal")
     except ValueError:
-        try:
-            variable = as_variable("truth", claim.name, claim.value, claim.axes)._replace(role="signal")
-        except ValueError:
-            return []
+        return []
     axes.require_letters(variable)
     found = [(reading["signal"], agreed) for reading, agreed in axes.readings({"signal": variable}, sizes)]
-    plain = [each for each in found if not set("BM") & set(each[0])]
+    found = [each for each in found if "I" in sizes or "I" not in each[0]]
+    plain = [each for each in found if not set("BMI") & set(each[0])]
     if claim.name == "truth" and any(letters in ("TD", "T1", "1D") for letters, _ in plain):
         plain = [each for each in plain if each[0] in ("TD", "T1", "1D")]  # As `save` writes it.
     truths = (_nonzero(claim, variable, *each) for each in plain or found)
@@ -119,8 +123,7 @@ def _by_device(claim: Claim, sizes: Sizes) -> list[Truth]:
 
 def _nonzero(claim: Claim, variable: Variable, letters: str, sizes: Sizes) -> Truth | None:
     signal, devices = axes.arrange(variable, letters, sizes), sizes["D"]
-    description = f"{variable.name} ({axes.shape_text(variable.array)}) as {axes.letters_text(letters)}"
-    active = signal != 0
+    active, description = signal != 0, axes.describe(variable, letters)
     if not is_mask(signal):
         if (np.sort(signal, axis=2) - signal.min() == np.arange(devices)[:, None]).all() and signal.min() in (0, 1):
             raise ValueError(f"it holds each of the {devices} device numbers once, so it does not say which are active")
@@ -131,7 +134,7 @@ def _nonzero(claim: Claim, variable: Variable, letters: str, sizes: Sizes) -> Tr
         else:
             description += ", active where it is not zero"
     # Which station serves which device is not the truth.
-    return Truth(active[:, 0, :, 0], description) if (active == active[:, :1, :, :1]).all() else None
+    return Truth(active[:, 0, :, 0], description, is_mask(signal)) if (active == active[:, :1, :, :1]).all() else None
 
 
 def _listed(claim: Claim, arrays: list[np.ndarray], sizes: Sizes, first: int) -> Truth:
@@ -153,10 +156,10 @@ def _listed(claim: Claim, arrays: list[np.ndarray], sizes: Sizes, first: int) ->
     else:
         tables = {"TK": table, "KT": table.T} if table.ndim == 2 else {"T": table} if claim.sure and table.ndim else {}
         layouts = [list(rows) for letters, rows in tables.items() if claim.axes in (None, letters)]
-    masks = []
-    for lists in (lists for lists in layouts if len(lists) == slots):
-        active = np.array([np.isin(np.arange(first, first + devices), each) for each in lists])
-        masks += [active] if active.sum() == numbers.size else []
+    numbering = np.arange(first, first + devices)
+    masks = [np.array([np.isin(numbering, each) for each in lists]) for lists in layouts if len(lists) == slots]
+    # Two users may pick one column, so a number may repeat. But many 0s and 1s are a mask of the wrong size.
+    masks = [mask for mask in masks if mask.sum() == numbers.size] or masks * (claim.sure and not is_mask(numbers))
     if not masks:
         raise ValueError(f"it is not a mask of {devices} devices, nor {slots} list(s) of different device numbers")
     if (masks[0] != masks[-1]).any():

@@ -38,7 +38,7 @@ def test_conjugate(load):
         ({"gain": np.ones(12)}, {"transmit_power": "gain"}),
     ],
 )
-def test_what_cannot_play_a_role_is_no_rival(changes, options, load):
+def test_what_cannot_play_a_role_is_no_alternative(changes, options, load):
     assert_same(load(changes, **options))
 
 
@@ -46,8 +46,8 @@ def test_a_signal_that_does_not_fit_leaves_the_role_to_the_covariance(load):
     assert_same(load({"Y": Y[-1], "C": plain.covariance(Y), "M": 9}))
 
 
-def test_a_rival_is_never_hidden(load):
-    with pytest.raises(ValueError, match="--noise-power sigma_sqr or --noise-power sigma2|sigma2 or .* sigma_sqr"):
+def test_an_alternative_is_never_hidden(load):
+    with pytest.raises(ValueError, match=r"sigma2 \(2e-13\), sigma_sqr \(1e-13\) could each be the noise power"):
         load({"sigma2": 2 * NOISE})
     with pytest.warns(UserWarning, match="say --noise-power sigma_sqr"):
         assert load({"noise_power": 1e-20}).noise_power == 1e-20
@@ -55,12 +55,14 @@ def test_a_rival_is_never_hidden(load):
         assert_same(load({"noisePower": -99.0}))
     with pytest.warns(UserWarning, match="say --gains Beta"):
         assert_same(load({"gains": G, "Beta": 2 * G}))
-    with pytest.warns(UserWarning, match="say --gains path_loss"):
+    with pytest.warns(UserWarning, match=r"path_loss \(1×12\) could be too"):
         load({"Beta": 0.5, "path_loss": G[0], "Y": Y[0]})
 
 
 def test_all_that_is_missing_is_reported_at_once(load):
-    with pytest.raises(ValueError, match="(?s)--signatures Q.*--gains ls.*--received Z.*--noise-power N0"):
+    with pytest.raises(
+        ValueError, match=r"no signatures.* Q \(5×12.*\n.*no gains.* ls .*\n.*no received.* Z .*\n.*no noise.* N0 "
+    ):
         load(dict.fromkeys(["S", "Beta", "Y", "sigma_sqr"]) | {"Q": S, "ls": G, "Z": Y, "N0": NOISE})
 
 
@@ -100,13 +102,34 @@ def test_a_list_for_each_slot(load):
         assert [np.flatnonzero(row).tolist() for row in truth] == expected
 
 
+@pytest.mark.parametrize("truth", [ACTIVE, NUMBERS + 1, 1j * ACTIVE])
+def test_one_truth_for_all_slots(truth, load):
+    slots = {"Y": np.stack([Y, Y]), "antennas": 9, "active": truth}
+    np.testing.assert_array_equal(load(slots, truth="active", return_truth=True)[1], [ACTIVE, ACTIVE], strict=True)
+    with pytest.raises(ValueError, match="no truth"):  # It may be only the last slot's.
+        load(slots, return_truth=True)
+
+
+def test_a_named_list_may_repeat_a_number(load):
+    assert np.flatnonzero(load({"x": [2, 5, 2]}, truth="x", return_truth=True)[1]).tolist() == [1, 4]
+    with pytest.raises(ValueError, match="no truth.*different device numbers"):
+        load({"support": [2, 5, 2]}, return_truth=True)
+    with pytest.raises(ValueError, match="not a mask of 12"):
+        load({"x": np.ones(7)}, truth="x")
+
+
+def test_a_mask_is_trusted_over_a_list_whatever_it_is_called(load):
+    both = {"a, active.active": ACTIVE, "support": [1, 3]}
+    np.testing.assert_array_equal(load(both, return_truth=True)[1], ACTIVE)
+
+
 @pytest.mark.parametrize(
     ("truth", "cause"),
     [
         (np.roll(np.arange(1, 13), 5), "each of the 12 device numbers once"),
         (np.arange(12), "each of the 12 device numbers once"),
         ([0, 4, 8], "from 1 to 12"),
-        ([2, 2, 5], "different device numbers"),
+        ([[2, 3], [4, 5]], "1 list.s. of different device numbers"),
         ([1.5, 2.5], "nor clearly a list"),
         (ACTIVE * np.nan, "finite"),
     ],

@@ -1,0 +1,36 @@
+"""Data on which the answer misleads although the check of fit finds nothing."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+REAL_DATA = (
+    "The data are real-valued, but the model is for complex data. Probabilities will be too close to 0 and 1, and "
+    "the check of fit is not reliable. If an axis holds the real and imaginary parts, give it the letter I."
+)
+
+
+def of_devices(
+    signatures: Complex[np.ndarray, "L D"], gains: Float[np.ndarray, "B D"], truth: Bool[np.ndarray, "D"] | None
+) -> Iterator[str]:
+    silent = ~gains.any(0)
+    if silent.mean() > 0.5 or (silent.any() and truth is not None and (silent != truth).all()):
+        yield (
+            "Many devices have a gain of 0 at every station, so they cannot be detected. If these are just the idle "
+            "devices, the gains hold the answer and the error counts are too good. Give the gains of all devices."
+        )
+    if _has_twins(signatures, gains):
+        yield (
+            "Some devices share a signature (pilot), up to a factor, and their gains are in the same ratio at every "
+            "station. The likelihood cannot tell them apart, so it may miss them all. Keep one column for each pilot."
+        )
+
+
+def _has_twins(signatures: Complex[np.ndarray, "L D"], gains: Float[np.ndarray, "B D"]) -> bool:
+    """Sorting by any smooth function of the two directions puts twins side by side, so not all pairs are compared."""
+    with np.errstate(all="ignore"):
+        directions = [each / np.linalg.norm(each, axis=0) for each in (signatures.astype(complex), gains)]
+        order = np.argsort(sum(abs(np.exp(np.arange(len(each)) ** 2 * 1j) @ each) for each in directions))
+        cosines = [abs(np.sum(each[:, order[1:]].conj() * each[:, order[:-1]], axis=0)) for each in directions]
+    return bool((np.minimum(*cosines) > 1 - 1e-9).any())
