@@ -18,6 +18,7 @@ from jaxmcad.files.formats.values import NOT_NUMBERS, Budget, Compact, Refused, 
 _HEADER = re.compile(rb"^[#%] *name:(.*)\n[#%] *type:(.*)\n", re.MULTILINE)
 _SHAPE = re.compile(rb"[#%] *ndims:.*\n(.*)\n")
 _TEXT_LENGTH = re.compile(rb"\n?(?:[#%] *elements:.*\n)?[#%] *length: *(\d+).*\n")
+_EMPTY_LINE = re.compile(rb"\n[ \t]*\n")
 _NUMERIC = re.compile(r"(float |sparse |u?int\d+ )?(complex |bool )?(diagonal )?(matrix|scalar)|bool|null_matrix")
 _ROUNDING = 3 * np.finfo(float).eps  # By which Octave lets a range pass its limit.
 
@@ -67,12 +68,14 @@ def _records(text: bytes) -> Iterator[_Record]:
 
 
 def _end_of_string(text: bytes, start: int) -> int:
-    """A string may hold anything, even a header. But if an editor has changed its line ends, its length is wrong."""
+    """A string may hold anything, even a header. If an editor has changed its length, an empty line ends it."""
     shape = _SHAPE.match(text, start)
     end = shape.end() + math.prod(map(int, shape[1].split())) if shape else start
     while row := _TEXT_LENGTH.match(text, end):
         end = row.end() + int(row[1])
-    return end if end > start and text.startswith(b"\n\n", end) else start
+    end = min(max(start, end), len(text))
+    empty = None if text.startswith(b"\n\n", end) else _EMPTY_LINE.search(text, start, end)
+    return empty.start() if empty else end
 
 
 def _variable(name: str, record: _Record, rest: Iterator[_Record], budget: Budget, depth: int) -> Values:

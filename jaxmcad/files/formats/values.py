@@ -1,6 +1,5 @@
 """What the readers return, and the rules that they share."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,8 +11,7 @@ DEEPEST = 16  # structs and cells within each other
 _MOST_EXPANDED = 50_000_000
 
 
-@dataclasses.dataclass
-class Compact:
+class Compact(NamedTuple):
     """A range or a sparse matrix. It can be far larger than its file, so it is expanded only when it is needed."""
 
     shape: tuple[int, ...]

@@ -189,8 +189,10 @@ def listed(variables: list[Variable]) -> str:
 
 def _extended(casts: list[Cast], pool: list[Variable]) -> list[Cast]:
     """Each cast with each candidate that fits it."""
-    free = ((c, v) for c in casts for v in pool if v.name == GIVEN or all(v.name != each.name for each in c.values()))
-    return [grown for cast, v in free if _fit(grown := {**cast, v.role: v})][:_MOST_CASTS]
+    grown: list[Cast] = [
+        {**cast, v.role: v} for cast in casts for v in pool if v.name not in {x.name for x in cast.values()} - {GIVEN}
+    ]
+    return [cast for cast in grown if _fit(cast)][:_MOST_CASTS]
 
 
 def _fit(cast: Cast) -> bool:

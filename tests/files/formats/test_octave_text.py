@@ -127,6 +127,7 @@ def test_round_trips(seed, path):
     [
         lambda text: text.replace(b"\n", b"\r\n"),
         lambda text: b"\xef\xbb\xbf" + text,
+        lambda text: text.replace(b"\n", b"  \n"),
         lambda text: text.partition(b"\n")[2],
         lambda text: text.replace(b"# ", b"% "),
     ],
