@@ -174,7 +174,7 @@ def test_an_axis_of_real_and_imaginary_parts(axis, load):
     assert_same(load({"S": parts(S, axis)}))
     assert_same(load({"Y": parts(Y, axis)}))
     assert_same(load({"Y": None, "C": parts(plain.covariance(Y), axis), "M": 9}))
-    split = {"S": parts(S, axis), "Y": parts(Y, axis), "x_true": parts(1j * CLEAN["truth"], axis)}
+    split = {"S": parts(S, axis), "Y": parts(Y, axis), "x_true": parts(0.7j * CLEAN["truth"], axis)}
     problem, truth = load(split, signatures="S:LDI" if axis else "S:ILD", return_truth=True)
     assert_same(problem)
     np.testing.assert_array_equal(truth, CLEAN["truth"] > 0)
