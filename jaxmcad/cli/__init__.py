@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import jax
 
 from jaxmcad.cli import detect, sample, simulate, terminal
-from jaxmcad.files.doubts import Unclear
+from jaxmcad.files.reading.questions import Unclear
 from jaxmcad.version import __version__
 
 
@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with terminal.notice_of_compiling():
             return flags.run(flags)
     except Unclear as unclear:
-        terminal.complain("error", (doubt.text for doubt in unclear.doubts))
+        terminal.complain("error", (question.text for question in unclear.questions))
         return 2
     except (ValueError, OSError, MemoryError) as error:
         terminal.complain("error", [str(error) or "out of memory"])

@@ -7,7 +7,7 @@ from jaxtyping import Bool
 
 from jaxmcad.analysis.channels import estimate_channels
 from jaxmcad.cli.slots import Slot
-from jaxmcad.files.recording import Recording
+from jaxmcad.files.reading.recording import Recording
 from jaxmcad.programs.compiling import Programs
 
 

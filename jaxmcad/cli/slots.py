@@ -19,7 +19,7 @@ from jaxmcad.baselines.message_passing import MessagePassing
 from jaxmcad.bayes.posterior import PosteriorMethod, posterior
 from jaxmcad.detector import Observation
 from jaxmcad.detectors.names import Detector, detect
-from jaxmcad.files.recording import Recording
+from jaxmcad.files.reading.recording import Recording
 from jaxmcad.likelihood.objective import kkt_residual, objective
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import Problem

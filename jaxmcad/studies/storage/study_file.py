@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmcad.detectors.names import Choice
-from jaxmcad.files.variables import read_npz
+from jaxmcad.files.formats.workspace import read_npz
 from jaxmcad.files.writing import PathLike, require_writable, suffix_of, write_arrays
 from jaxmcad.metrics.curves import ErrorCurve
 from jaxmcad.metrics.tally import Sums, Tally
