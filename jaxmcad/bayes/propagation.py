@@ -11,6 +11,7 @@ from jaxmcad.bayes.cavity import Doubtful, Step, adapted, average
 from jaxmcad.bayes.prior import Rate, as_rate, rate_at
 from jaxmcad.bayes.readings import Belief, counted, gather, states_at
 from jaxmcad.bayes.swaps import rival_probability
+from jaxmcad.bayes.twins import unequal_twins
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import evaluate
 from jaxmcad.numerics.arrays import require_count, standard_numerics
@@ -104,7 +105,7 @@ def propagate(
     first = Run(answer, ones, model.basis, doubtful, belief, 0 * ones, _FIRST * ones, jnp.array(0), invalid)
     last = repeat_while(lambda run: (run.gap.max() >= tol) & (run.iterations < most) & ~run.broken, advance, first)
     belief, log_odds, final_rate = last.answer
-    rivals = rival_probability(
-        model, last.root, belief.activity, jax.nn.sigmoid(log_odds), logit(final_rate) * ones, start
-    )
+    probability = jax.nn.sigmoid(log_odds)
+    rivals = rival_probability(model, last.root, belief.activity, probability, logit(final_rate) * ones, start)
+    rivals = jnp.maximum(rivals, 0.5 * unequal_twins(problem, final_rate * ones, probability))
     return last._replace(root=last.root @ model.basis), rivals

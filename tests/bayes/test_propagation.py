@@ -76,13 +76,13 @@ def test_it_is_never_quietly_sure_of_one_of_two_twins():
 
 
 def test_it_is_never_quietly_sure_of_one_of_five_strong_copies():
-    results, probability, truth = run([*range(20), 162, 185, 257, 325], 0.1, **REGIMES["strong duplicates"])
+    results, probability, truth = run([*range(20), 162, 185, 257, 321, 325, 670], 0.1, **REGIMES["strong duplicates"])
     others = np.ones_like(truth)
     for result, found, first, other in zip(results, probability, truth.argmax(1), others, strict=True):
         other[first : first + 5] = False
         assert np.isfinite(found).all() and result.status.name in ("converged", "ambiguous")
         if result.converged:
-            assert (abs(found[~other] - 0.5) < 0.49).all()
+            assert np.ptp(found[~other]) < 0.1 and (abs(found[~other] - 0.5) < 0.49).all()
         else:
             assert result.disagreement[~other].max() > 0.25
     estimates = np.array([result.estimate.activity for result in results])
