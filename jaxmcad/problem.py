@@ -11,13 +11,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxmcad.numerics import roots
-from jaxmcad.numerics.arrays import as_numbers, namespace, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_numbers, namespace, require_count, require_shape, standard_numerics
 from jaxmcad.numerics.control import only_if, varying_like
 from jaxmcad.numerics.matrices import adjoint, hermitian_part, square
 from jaxmcad.numerics.roots import Root
 from jaxmcad.status import Findings, Outcome, raise_known
 
-_FIELDS = ("signatures", "gains", "covariance", "noise_power", "antennas", "upper")
+_FIELDS = ("signatures", "gains", "covariance", "noise_power", "antennas", "upper", "sequences")
 
 
 class Problem(eqx.Module):
@@ -34,6 +34,8 @@ class Problem(eqx.Module):
         antennas: M, for all stations or for each. `posterior` and `check_fit` need it, and unequal counts weight the
             stations in the likelihood.
         upper: The bound on a, for all devices or for each. With gains of 1 and `upper=inf`, a is the received power.
+        sequences: Q. Each Q consecutive columns are one device's, and it sends at most one of them. Gains, `upper`,
+            estimates and probabilities keep an entry for each column. Rates and counts are of devices.
 
     Raises:
         ValueError: Naming the argument that is wrong. Traced values cannot raise; `Solution.status` reports them.
@@ -45,6 +47,7 @@ class Problem(eqx.Module):
     noise_power: Float[Array, "*B"]
     antennas: Float[Array, "*B"] | None
     upper: Float[Array, "*D"]
+    sequences: int = eqx.field(static=True)
     # The root can be more exact than `covariance`. The copy beside it shows even the slightest change to that field.
     _root: tuple[Complex[Array, "B L L"], Root] = eqx.field(repr=False)
 
@@ -58,17 +61,18 @@ class Problem(eqx.Module):
         antennas: ArrayLike | Sequence[int] | None = None,
         *,
         upper: Float[ArrayLike, "*D"] = 1.0,
+        sequences: int = 1,
     ) -> None:
         given = checked_shapes(signatures, gains, noise_power, antennas, upper)
         matrix = _checked_covariance(covariance, given)
         with np.errstate(invalid="ignore"):
-            self._fill(given, matrix, roots.of_covariance(_constant(matrix), _rounding(matrix)))
+            self._fill(given, sequences, matrix, roots.of_covariance(_constant(matrix), _rounding(matrix)))
 
-    def _fill(self, given: dict[str, Any], matrix: Any, root: Root) -> None:
+    def _fill(self, given: dict[str, Any], sequences: int, matrix: Any, root: Root) -> None:
         raise_known({**model_faults(**given), **_covariance_faults(matrix, root)})
         covariance = _stored(matrix, complex)
         kept = (lax.stop_gradient(covariance), jax.tree.map(_stored, root))
-        vars(self).update(_stored_fields(given), covariance=covariance, _root=kept)
+        vars(self).update(_stored_fields(given, sequences), covariance=covariance, _root=kept)
 
     @standard_numerics
     def replace(self, **fields: Any) -> "Problem":
@@ -79,11 +83,11 @@ class Problem(eqx.Module):
         values = {name: getattr(self, name) for name in _FIELDS} | fields
         if "covariance" in fields:
             return Problem(**values)
-        covariance = values.pop("covariance")
+        covariance, sequences = values.pop("covariance"), values.pop("sequences")
         given, copy = checked_shapes(**values), object.__new__(Problem)
         _checked_covariance(covariance, given)
         raise_known(model_faults(**given))
-        vars(copy).update(vars(self) | _stored_fields(given))
+        vars(copy).update(vars(self) | _stored_fields(given, sequences))
         return copy
 
     @classmethod
@@ -96,6 +100,7 @@ class Problem(eqx.Module):
         noise_power: Float[ArrayLike, "*B"] = 1.0,
         *,
         upper: Float[ArrayLike, "*D"] = 1.0,
+        sequences: int = 1,
     ) -> "Problem":
         """The problem for the received signal Y: one array, or a list of (L, M_b) arrays if antenna counts differ.
 
@@ -104,15 +109,18 @@ class Problem(eqx.Module):
         """
         given = checked_shapes(signatures, gains, noise_power, None, upper)
         signal, antennas = checked_received(received, len(given["gains"]), len(given["signatures"]))
-        return from_root(signatures, gains, signal / np.sqrt(antennas).reshape(-1, 1, 1), noise_power, antennas, upper)
+        root = signal / np.sqrt(antennas).reshape(-1, 1, 1)
+        return from_root(signatures, gains, root, noise_power, antennas, upper, sequences=sequences)
 
 
 @standard_numerics
-def from_root(signatures: Any, gains: Any, root: Any, noise_power: Any, antennas: Any, upper: Any = 1.0) -> Problem:
+def from_root(
+    signatures: Any, gains: Any, root: Any, noise_power: Any, antennas: Any, upper: Any = 1.0, *, sequences: int = 1
+) -> Problem:
     """The problem whose covariance is root rootᴴ, for a root of shape (B, L, any)."""
     root, problem = namespace(root).asarray(root, complex), object.__new__(Problem)
     given = checked_shapes(signatures, gains, noise_power, antennas, upper)
-    problem._fill(given, square(root), roots.of_wide(_constant(root)))
+    problem._fill(given, sequences, square(root), roots.of_wide(_constant(root)))
     return problem
 
 
@@ -218,6 +226,15 @@ def _checked_covariance(covariance: Any, given: dict[str, Any]) -> Any:
     return matrix
 
 
+def _checked_sequences(sequences: Any, given: dict[str, Any]) -> int:
+    if isinstance(sequences, jax.core.Tracer):
+        raise TypeError("sequences sets a shape, so it cannot be traced: make it a static argument.")
+    require_count("sequences", sequences)
+    if (columns := given["signatures"].shape[1]) % sequences:
+        raise ValueError(f"sequences ({sequences}) must divide the number of columns of signatures ({columns}).")
+    return int(sequences)
+
+
 def checked_received(received: Any, stations: int, length: int) -> tuple[Complex[Any, "B L M"], np.ndarray]:
     """The received signal as one array, with zeros for the antennas that a station lacks, and the true counts."""
     if isinstance(received, list | tuple):
@@ -250,5 +267,6 @@ def _stored(array: Any, kind: type = float) -> Array:
     return jnp.asarray(array, jax.dtypes.canonicalize_dtype(complex if jnp.iscomplexobj(array) else kind))
 
 
-def _stored_fields(given: dict[str, Any]) -> dict[str, Any]:
-    return jax.tree.map(_stored, given) | {"signatures": _stored(given["signatures"], complex)}
+def _stored_fields(given: dict[str, Any], sequences: int) -> dict[str, Any]:
+    signatures = _stored(given["signatures"], complex)
+    return jax.tree.map(_stored, given) | {"signatures": signatures, "sequences": _checked_sequences(sequences, given)}
