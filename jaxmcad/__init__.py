@@ -16,6 +16,7 @@ from jaxmcad.likelihood.channels import estimate_channels
 from jaxmcad.likelihood.fit import Fit, check_fit
 from jaxmcad.likelihood.objective import kkt_residual, objective
 from jaxmcad.plots import plot_errors, plot_history, plot_network, plot_sweep
+from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem
 from jaxmcad.scenarios.cell_free import CellFree
 from jaxmcad.scenarios.cellular import Scenario
@@ -52,6 +53,7 @@ __all__ = [
     "NonCooperative",
     "Observation",
     "Posterior",
+    "PowerPrior",
     "Problem",
     "ProjectedOptax",
     "Scenario",

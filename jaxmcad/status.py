@@ -61,6 +61,8 @@ class Outcome(enum.Enum):
         "More devices are in doubt than expectation propagation can average over, so its probabilities are rough: "
         "use Gibbs, more antennas or longer signatures."
     )
+    levels_invalid = "levels must be finite and above 0; they are powers, so convert dB with 10 ** (x / 10)."
+    weights_invalid = "weights must be finite and at least 0, and not all 0."
 
 
 OUTCOMES = list(Outcome)
