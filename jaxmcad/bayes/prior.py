@@ -1,15 +1,70 @@
-"""The activity rate: given for all devices, given for each, or estimated."""
+"""The prior of both methods: a device is silent, or sends one of its Q sequences at one of J levels.
+
+On or off is the case Q = J = 1. The activity rate is given for all devices, given for each, or estimated.
+"""
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.scipy.special import logit
+from jaxtyping import Array, Bool, Float
 
 from jaxmcad.numerics.arrays import as_numbers, require_shape
 from jaxmcad.numerics.shapes import Vector
+from jaxmcad.prior import PowerPrior
+from jaxmcad.problem import Problem
 
-Rate = Float[Array, "*D"]
+Rate = Float[Array, "*N"]
+
+
+class Prior(eqx.Module):
+    rate: Rate | None  # None stands for one that is to be estimated.
+    power: PowerPrior
+    sequences: int = eqx.field(static=True)
+
+    @property
+    def log_weights(self) -> Float[Array, "J"]:
+        weights = self.power.weights / self.power.weights.sum()
+        return jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1)), -jnp.inf)  # With a derivative at 0.
+
+    def by_device(self, columns: Array) -> Array:
+        """The last axis, of D columns, as (N, Q)."""
+        return columns.reshape(*columns.shape[:-1], -1, self.sequences)
+
+    def by_column(self, devices: Array) -> Array:
+        """A value for each device, repeated for each of its columns. A single value stays as it is."""
+        return jnp.repeat(devices, self.sequences) if devices.ndim else devices
+
+    def heard(self, problem: Problem) -> Bool[Array, "N"]:
+        """The data says nothing of the other devices, such as those that only pad a problem."""
+        return self.by_device(problem.gains.any(0) & problem.signatures.any(0)).any(1)
+
+    def rate_at(self, probability: Vector, heard: Bool[Array, "N"]) -> Rate:
+        """The given rate, or else its mean under Jeffreys' prior, which an idle network does not bring to 0."""
+        if self.rate is not None:
+            return self.rate
+        active = self.by_device(probability).sum(1)
+        return (jnp.sum(jnp.where(active > 1, 1, active), where=heard) + 0.5) / (heard.sum() + 1)
+
+    def sequence_log_odds(self, rate: Rate) -> Rate:
+        """Of a device sending one given sequence, against its being silent."""
+        return logit(rate) - jnp.log(self.sequences)
+
+    def log_odds(self, rate: Rate, evidence: Vector) -> Vector:
+        """Each column's log odds before its own `evidence` is added: that for its device's other columns lowers them.
+
+        Adding it gives the softmax over the device's columns and silence.
+        """
+        alone = self.by_column(self.sequence_log_odds(rate))
+        own = jnp.eye(self.sequences, dtype=bool)  # Silence, at log odds of 0, takes the column's own place.
+        return alone - log_sum_exp(jnp.where(own[:, None], 0, self.by_device(alone + evidence).T[..., None])).ravel()
+
+
+def log_sum_exp(terms: Array) -> Array:
+    """Over the first axis. A single term costs nothing."""
+    return terms[0] if len(terms) == 1 else jax.nn.logsumexp(terms, axis=0)
 
 
 @jax.tree_util.register_static
@@ -27,17 +82,20 @@ def as_rate(rate: Any) -> Any:
     return ESTIMATE if isinstance(rate, str) else rate
 
 
-def checked_rate(rate: Any, devices: int) -> Rate | None:
-    """None stands for a rate that is to be estimated."""
+def require_power(power: Any) -> None:
+    if power is not None and not isinstance(power, PowerPrior):
+        raise TypeError(f"power must be a PowerPrior, such as PowerPrior.log_normal(2), not {power!r}.")
+
+
+def checked_prior(problem: Problem, rate: Any, power: PowerPrior | None) -> Prior:
     if rate is None:
         raise TypeError("posterior needs activity_rate: the prior probability of being active, or 'estimate'.")
+    require_power(power)
+    if power is not None and power.levels.ndim != 1:
+        raise ValueError("power is a batch of priors: map over it with jax.vmap or jax.lax.map.")
     if as_rate(rate) is ESTIMATE:
-        return None
-    rate = as_numbers("activity_rate", rate, real=True)
-    require_shape("activity_rate", rate, (), (devices,), meaning="one value or one for each device")
-    return rate
-
-
-def rate_at(rate: Rate | None, probability: Vector) -> Rate:
-    """The given rate, or else its mean under Jeffreys' prior, which an idle network does not bring to 0."""
-    return (jnp.sum(probability) + 0.5) / (probability.size + 1) if rate is None else rate
+        rate = None
+    else:
+        rate, devices = as_numbers("activity_rate", rate, real=True), problem.gains.shape[1] // problem.sequences
+        require_shape("activity_rate", rate, (), (devices,), meaning="one value or one for each device")
+    return Prior(rate, PowerPrior([1.0]) if power is None else power, problem.sequences)

@@ -1,16 +1,15 @@
-"""Expectation propagation: gather each device's readings, average over the doubtful ones, and move towards the odds."""
+"""Expectation propagation: expand the likelihood, average over the uncertain columns, and move towards the odds."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logit
 
-from jaxmcad.bayes.cavity import Doubtful, Step, adapted, average
-from jaxmcad.bayes.prior import Rate, as_rate, rate_at
-from jaxmcad.bayes.readings import Belief, counted, gather, states_at
-from jaxmcad.bayes.swaps import rival_probability
+from jaxmcad.bayes.cavity import Cavity, Step, WorkingSet, adapted, average
+from jaxmcad.bayes.expansion import Belief, Expansion, counted, expand, states_at
+from jaxmcad.bayes.prior import Prior, Rate, as_rate, require_power
+from jaxmcad.bayes.swaps import swap_probability
 from jaxmcad.bayes.twins import unequal_twins
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import evaluate
@@ -19,11 +18,12 @@ from jaxmcad.numerics.control import choose, only_if, repeat_while
 from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import Count, Flag, Matrices, Scalar, Vector
 from jaxmcad.numerics.tables import Rows, Table
+from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem
 
-_FIRST, _LONGEST = 0.5, 0.85  # The share of the way to its target that a device moves.
-_UNFORESEEN = 0.5  # Outside the working set steps are shorter, or thousands of devices overshoot together.
-_IMPOSSIBLE = 1e-6  # Under this probability a device goes to exactly 0, which saves its share of a product.
+_FIRST, _LONGEST = 0.5, 0.85  # The share of the way to its target that a column moves.
+_UNFORESEEN = 0.5  # Outside the working set steps are shorter, or thousands of columns overshoot together.
+_IMPOSSIBLE = 1e-6  # Under this probability a column goes to exactly 0, which saves its share of a product.
 _NEAR = 0.05  # Under this gap the working set stays as it is, so that a tight tolerance can be met.
 
 
@@ -33,31 +33,36 @@ class ExpectationPropagation(eqx.Module):
     Args:
         activity_rate: The prior probability of being active, for all devices or for each, or `"estimate"`. If none, a
             study gives its scenario's.
-        tol: It has settled when no probability is further than this from the one that it was computed at.
+        tol: It has settled when no probability is further than this from the one that it was computed at, and no
+            active device's power is further than this share of itself.
         max_iterations: The most that it may take.
+        power: The factors that an active device's gains may have. If none, the gains are exact.
     """
 
     activity_rate: Any = eqx.field(default=None, converter=as_rate)
     tol: float = eqx.field(static=True, default=0.01)
     max_iterations: int = eqx.field(static=True, default=200)
+    power: PowerPrior | None = None
 
     def __check_init__(self) -> None:
         if not 1e-5 <= self.tol < 1:
             raise ValueError(f"tol must be at least 1e-5 and under 1, not {self.tol}.")
         require_count("max_iterations", self.max_iterations)
+        require_power(self.power)
 
 
 class Answer(NamedTuple):
-    belief: Belief  # What the log odds were computed at.
+    belief: Belief  # What the rest was computed at.
     log_odds: Vector
+    power: Vector
     rate: Rate
 
 
 class Run(NamedTuple):
     answer: Answer  # The last finite one.
-    gap: Vector  # How far each device's belief is from its answer.
+    gap: Vector  # How far each column's belief is from its answer.
     root: Matrices  # Of the answer's Σ_b⁻¹.
-    doubtful: Doubtful
+    working: WorkingSet
     proposal: Belief
     move: Vector
     length: Vector
@@ -65,47 +70,67 @@ class Run(NamedTuple):
     broken: Flag
 
 
+def tilt(prior: Prior, rate: Rate, belief: Belief, seen: Expansion, cavity: Cavity) -> tuple[Answer, Belief]:
+    """The tilted distribution, which is each device's prior times its cavity, and the belief that has its moments."""
+    evidence, chances = seen.evidence(prior, *cavity)
+    on, off = states_at(log_odds := prior.log_odds(rate, evidence) + evidence)
+    presence = seen.links_at(seen.presence_at(on, off))
+    matched = Belief(presence, *seen.level_at(prior, belief.level, chances), cavity.precision)
+    return Answer(belief, log_odds, on * jnp.sum(prior.power.levels[:, None] * chances, axis=0), rate), matched
+
+
 @jax.jit
 @standard_numerics
 def propagate(
-    table: Table | Rows | None, problem: Problem, data: Root, start: Vector, rate: Rate | None, tol: Scalar, most: Count
+    table: Table | Rows | None, problem: Problem, data: Root, start: Vector, prior: Prior, tol: Scalar, most: Count
 ) -> tuple[Run, Vector]:
-    """The run from the likelihood estimate `start`, with its root in the problem's basis, and `rival_probability`."""
+    """The run from the likelihood estimate `start`, with its root in the problem's basis, and `swap_probability`."""
     model = counted(Model.of(problem, data)._replace(table=table).conditioned(), problem)
-    ones = jnp.ones_like(start)
+    ones, heard = jnp.ones_like(start), prior.heard(problem)
 
     def advance(run: Run) -> Run:
-        belief = run.proposal
+        belief, precision = run.proposal, run.proposal.cavity_precision
         point = evaluate(model, belief.activity, 1e-5)
-        # Doubt that will not last would mislead the others, so a device shows no more than its target has.
-        seen = gather(model, belief, point.x, point.y, point.root, jnp.multiply(*states_at(run.answer.log_odds)))
-        prior = logit(current_rate := rate_at(rate, seen.on)) * ones
-        on, off = states_at(prior + seen.log_ratio(belief.clarity))
-        variance = jnp.minimum(on * off, seen.on * seen.off)
-        doubt = jnp.where((on > off) == (seen.on > seen.off), on * off, 1)  # One that changes sides is in the set.
-        doubtful = only_if(run.gap.max() > _NEAR, lambda: Doubtful.of(doubt, seen.information), run.doubtful)
-        clarity, relief = average(model, point.root, seen, belief.clarity, variance, doubtful, Step(prior, run.length))
-        on, off = states_at(log_odds := prior + seen.log_ratio(clarity) - relief)
+        # Variance that will not last would mislead the others, so a column shows no more than its target has.
+        seen = expand(model, prior, belief, point.x, point.y, point.root, jnp.multiply(*states_at(run.answer.log_odds)))
+        rate, (evidence, _) = prior.rate_at(seen.on, heard), seen.evidence(prior, precision)
+        step = Step(prior.log_odds(rate, evidence), run.length)
+        on, off = states_at(step.log_odds + evidence)
+        variance = jnp.minimum(on * off, seen.on * seen.off) + seen.level_variance
+        # A column that changes sides is in the set.
+        ranking = jnp.where((on > off) == (seen.on > seen.off), on * off + seen.level_variance, 1)
+        working = only_if(run.gap.max() > _NEAR, lambda: WorkingSet.of(ranking, seen.information), run.working)
+        cavity = average(model, prior, point.root, seen, precision, variance, working, step)
+        answer, target = tilt(prior, rate, belief, seen, cavity)
+        on, off = states_at(answer.log_odds)
 
-        # Steps are taken in activity, so that a strong device is never lost at once.
-        move = seen.activity_at(on, off) - seen.activity
-        length = adapted(run.length, move, run.move, _LONGEST)
-        step = jnp.where(doubtful.members(move.size), 1, _UNFORESEEN) * length * move
+        # Steps are taken in presence and not in probability, so that a strong device is never lost at once.
+        presence = seen.presence_at(on, off)
+        arrival, growth = presence - seen.presence, presence * (target.level.min(0) / belief.level.min(0) - 1)
+        length = adapted(run.length, move := arrival + growth, run.move, _LONGEST)
+        share = jnp.where(working.members(move.size), 1, _UNFORESEEN) * length
         gone = (on < _IMPOSSIBLE) & (seen.on < 0.01)
-        proposal = Belief(seen.links_at(jnp.where(gone, 0, seen.activity + step)), clarity)
-        gap = jnp.maximum(abs(on - seen.on), abs(move))
-        broken = ~jnp.isfinite(log_odds.sum() + gap.sum())
-        answer = Answer(belief, log_odds, current_rate)
-        onward = Run(answer, gap, point.root, doubtful, proposal, move, length, run.iterations + 1, broken)
+        proposal = Belief(
+            seen.links_at(jnp.where(gone, 0, seen.presence + share * arrival)),
+            belief.level + share * (target.level - belief.level),
+            belief.level_variance + share * (target.level_variance - belief.level_variance),
+            cavity.precision,
+        )
+        gap = jnp.maximum(abs(on - seen.on), abs(arrival) + abs(growth)) * prior.by_column(heard)
+        broken = ~jnp.isfinite(answer.log_odds.sum() + gap.sum())
+        onward = Run(answer, gap, point.root, working, proposal, move, length, run.iterations + 1, broken)
         return choose(broken, run._replace(broken=broken), onward)
 
-    belief = Belief(jnp.broadcast_to(start, model.gains.shape), ones)
-    answer, doubtful = Answer(belief, jnp.sign(start - 0.5) * 100, rate_at(rate, start)), Doubtful.blank(start.size)
-    invalid = jnp.isnan(start).any()
-    first = Run(answer, ones, model.basis, doubtful, belief, 0 * ones, _FIRST * ones, jnp.array(0), invalid)
+    level = jnp.clip(start, prior.power.levels.min(), prior.power.levels.max())
+    presence, links = jnp.minimum(start / level, 1), jnp.ones_like(model.gains)
+    belief = Belief(presence * links, level * links, 0 * links, ones)
+    answer = Answer(belief, jnp.sign(presence - 0.5) * 100, start, prior.rate_at(presence, heard))
+    working, invalid = WorkingSet.blank(start.size), jnp.isnan(start).any()
+    first = Run(answer, ones, model.basis, working, belief, 0 * ones, _FIRST * ones, jnp.array(0), invalid)
     last = repeat_while(lambda run: (run.gap.max() >= tol) & (run.iterations < most) & ~run.broken, advance, first)
-    belief, log_odds, final_rate = last.answer
+
+    belief, log_odds, _, rate = last.answer
     probability = jax.nn.sigmoid(log_odds)
-    rivals = rival_probability(model, last.root, belief.activity, probability, logit(final_rate) * ones, start)
-    rivals = jnp.maximum(rivals, 0.5 * unequal_twins(problem, final_rate * ones, probability))
-    return last._replace(root=last.root @ model.basis), rivals
+    swaps = swap_probability(model, prior, rate, last.root, belief, probability, presence)
+    swaps = jnp.maximum(swaps, 0.5 * unequal_twins(problem, prior, rate, probability))
+    return last._replace(root=last.root @ model.basis), swaps

@@ -9,7 +9,7 @@ from bayes import exact
 from solvers.test_regimes import REGIMES, beside_a_station, strong
 
 import jaxmcad as mcad
-from jaxmcad.bayes.cavity import Doubtful
+from jaxmcad.bayes.cavity import WorkingSet
 
 EP = mcad.ExpectationPropagation
 
@@ -121,9 +121,9 @@ def test_a_run_that_is_cut_short_says_so():
 @pytest.mark.parametrize(("count", "size", "suffices"), [(0, 576, True), (1000, 1152, True), (4000, 2320, False)])
 def test_the_set_grows_with_the_doubt_until_it_cannot(count, size, suffices):
     in_doubt = np.random.default_rng(0).permutation(7000) < count
-    doubtful = Doubtful.of(jnp.asarray(0.25 * in_doubt), jnp.full(7000, 100.0))
-    assert doubtful.size == size and doubtful.suffices == suffices
-    assert in_doubt[doubtful.ranked[:size]].sum() == min(count, size)
+    working = WorkingSet.of(jnp.asarray(0.25 * in_doubt), jnp.full(7000, 100.0))
+    assert working.size == size and working.suffices == suffices
+    assert in_doubt[working.ranked[:size]].sum() == min(count, size)
 
 
 def cross_entropy(S, G, Y, noise_power, rate, truth, tol=1e-5, **limits):

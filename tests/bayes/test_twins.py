@@ -3,6 +3,7 @@ import numpy as np
 import plain
 
 import jaxmcad as mcad
+from jaxmcad.bayes.prior import checked_prior
 from jaxmcad.bayes.twins import unequal_twins
 
 
@@ -15,5 +16,6 @@ def test_only_identical_devices_must_agree():
     G[3, 202] *= 1.01
     S[0, 203] *= -1
     rate[204] = 0.2
-    found = unequal_twins(mcad.Problem(S, G, C), jnp.asarray(rate), jnp.asarray(probability))
+    problem = mcad.Problem(S, G, C)
+    found = unequal_twins(problem, checked_prior(problem, rate, None), jnp.asarray(rate), jnp.asarray(probability))
     assert np.flatnonzero(found).tolist() == [0, 1, 200, 201]
