@@ -70,8 +70,8 @@ def _implicit(primals: tuple[Problem, Prior, Root, Run, Flag], tangents: Any) ->
     # In units of each belief's standard deviation, the system is nearly symmetric and its entries are of one size.
     deviation = jnp.sqrt(jnp.multiply(*states_at(run.answer.log_odds)))
     presence = jnp.where(deviation > _CERTAIN, deviation * (1 + seen.strength) / (1 + seen.off * seen.strength) ** 2, 0)
-    ones = jnp.ones_like(presence)
-    unit, shaped = ravel_pytree(lax.stop_gradient(Belief(presence, _LEVEL * settled.level, _LEVEL * ones, ones[0])))
+    units = Belief(presence, _LEVEL * settled.level, settled.level_variance, jnp.ones_like(deviation))
+    unit, shaped = ravel_pytree(lax.stop_gradient(units))
 
     def flat(belief: Belief) -> Array:
         return divide(ravel_pytree(belief)[0], unit)
