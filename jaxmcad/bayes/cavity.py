@@ -129,7 +129,7 @@ def _among(
         return left / (1 + (felt @ hidden + seen.noise) / left)
 
     def respond(changes: Float[Array, "2 F"], length: Subvector) -> Cavity:
-        moved = scale * (_effect(seen, changes[0], length) + length * changes[1])
+        moved = scale * _effect(seen, *changes, length)
         return Cavity(precision_at(changes[0]), scale * (fisher @ moved - left * moved))
 
     zeros = jnp.zeros_like(h)
@@ -146,20 +146,20 @@ def _fisher(model: Model, root: Matrices, sensitivity: Float[Array, "B F"]) -> F
     return curvature.formed(white.map(lambda part: (part * amplitudes[:, None]).astype(jnp.float32)))
 
 
-def _effect(seen: Expansion, change: Subvector, length: Subvector) -> Subvector:
-    """How far the others will see each column move, if it goes part of the way to a probability of `on + change`.
+def _effect(seen: Expansion, change: Subvector, growth: Subvector, length: Subvector) -> Subvector:
+    """How far the others will see each column move, if it goes part of the way to a new probability and level.
 
     A rise is linear in Σ⁻¹ and a fall in Σ: each is the lesser of the two, which keeps a strong column's effect small.
     """
     start, strongest = seen.presence, seen.strongest
-    move = length * (seen.presence_at(seen.on + change, jnp.maximum(seen.off - change, 0)) - start)
+    move = length * (seen.presence_at(seen.on + change, jnp.maximum(seen.off - change, 0)) * (1 + growth) - start)
     return move * (1 + strongest) / (1 + start * strongest) / (1 + jnp.maximum(start + move, start) * strongest)
 
 
 def _foresee(seen: Expansion, prior: Prior, step: Step, respond: Callable[[Array, Subvector], Cavity]) -> Cavity:
     """Let the beliefs settle in the quadratic model, where a round costs two products with a vector.
 
-    The two rows of `changes` are what a column's new probability, and its new level, add to its mean.
+    The two rows of `changes` are the change in a column's probability, and the relative change in its level.
     """
 
     def advance(last: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -167,8 +167,8 @@ def _foresee(seen: Expansion, prior: Prior, step: Step, respond: Callable[[Array
         cavity = respond(changes, step.length)
         evidence, chances = seen.evidence(prior, *cavity)
         on = jax.nn.sigmoid(step.log_odds + evidence)
-        moves = jnp.stack([on - seen.on, on * jnp.sum(chances * seen.offset, axis=0)]) - changes
-        length = adapted(length, move := moves.sum(0), last_move, 0.5)
+        moves = jnp.stack([on - seen.on, seen.growth_at(chances)]) - changes
+        length = adapted(length, move := moves[0] + on * moves[1], last_move, 0.5)
         return cavity, changes + length * moves, move, length, rounds + 1
 
     zeros = jnp.zeros_like(seen.on)

@@ -51,16 +51,17 @@ class Expansion(NamedTuple):
     sensitivity: Links  # How far a link's activity moves with the variable.
     information: Vector  # h, the Fisher information on the variable.
     noise: Vector  # Over h, the slope's variance from leakage that beats with the sampling noise.
-    offset: Levels  # The variable at each level, less 1.
+    relative: Levels  # Each level over the mean one, on the strongest link.
+    offset: Float[Array, "1+J D"]  # The variable for silence, and at each level, less 1.
     linear: Float[Array, "1+J D"]  # g, the first-order term of the log-likelihood of silence, and of each level.
     remainder: Float[Array, "1+J D"]  # κ, what the exact log-likelihood adds to that.
 
     def evidence(self, prior: Prior, cavity_precision: Vector, shift: Vector | float = 0.0) -> tuple[Vector, Levels]:
         """The log-likelihood ratio of on to off, and each level's probability if on. `shift` lowers the slope."""
-        terms = self.linear + cavity_precision * self.remainder
-        levels = terms[1:] - shift * self.offset + prior.log_weights[:, None].astype(terms.dtype)
+        terms = self.linear + cavity_precision * self.remainder - shift * self.offset
+        levels = terms[1:] + prior.log_weights[:, None].astype(terms.dtype)
         total = log_sum_exp(levels)
-        return total - terms[0] - shift, jnp.exp(levels - total)
+        return total - terms[0], jnp.exp(levels - total)
 
     def presence_at(self, on: Vector, off: Vector) -> Vector:
         return on / (1 + off * self.strongest)
@@ -69,6 +70,11 @@ class Expansion(NamedTuple):
         """The presence on all links, from that on the strongest."""
         on, off = _states(presence, self.strongest)
         return on / (1 + off * self.strength)
+
+    def growth_at(self, chances: Levels) -> Vector:
+        """The relative change in the mean level on the strongest link, if the levels have these `chances`."""
+        weights = chances / (1 + self.relative * self.strongest)
+        return jnp.sum(weights * (self.relative - 1), axis=0) / weights.sum(0)
 
     def level_at(self, prior: Prior, level: Links, chances: Levels) -> tuple[Links, Links]:
         """A belief's `level` and `level_variance`, if the levels have these `chances`. `level` is the present one."""
@@ -116,10 +122,10 @@ def expand(
     move = span[:, None] * (relative - 1) / (1 + relative * links)
     linear = total(move * (ratio + leakage - 1)[:, None])
     remainder = total(move - jnp.log((1 + relative * links) / (1 + links)))
-    nearest = factors[1:] / level.min(0)
-    offset = (nearest - 1) / (1 + nearest * strongest)
+    offset = divide(total(move * (x * sensitivity)[:, None]), information)
     moments = (presence, on, off, of_levels.min(0))
-    return Expansion(*moments, strength, strongest, sensitivity, information, noise, offset, linear, remainder)
+    states = (factors[1:] / level.min(0), offset, linear, remainder)
+    return Expansion(*moments, strength, strongest, sensitivity, information, noise, *states)
 
 
 def states_at(log_odds: Vector) -> tuple[Vector, Vector]:
