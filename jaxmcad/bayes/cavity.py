@@ -1,6 +1,6 @@
 """The uncertain columns, averaged over together: each has a Gaussian site, and the likelihood is a quadratic.
 
-Each column's variable is scaled by √h here, so that the Fisher matrix J has a unit diagonal, and float32 serves.
+Each column's variable is scaled by √h here, so that the Fisher matrix F has a unit diagonal, and float32 serves.
 """
 
 import functools
@@ -21,7 +21,7 @@ from jaxmcad.numerics.control import only_if, repeat_while
 from jaxmcad.numerics.inverse import invert_positive
 from jaxmcad.numerics.shapes import Chosen, Count, Flag, Matrices, Subvector, Vector
 
-_LEAST_PRECISION = 10.0  # Of a site. With less, J + diag τ can be singular.
+_LEAST_PRECISION = 10.0  # Of a site. With less, F + diag τ can be singular.
 _SATURATION = 0.25  # A neighbour that is on or off, and couples by K, counts as K² / (1 + |K| / 4) and not as K².
 _SHARE_LEFT_OUT, _ALWAYS_LEFT_OUT = 0.25, 0.1  # The degrees of freedom that may lie outside the working set.
 _ROUNDS, _SHORTEST = 20, 0.03
@@ -167,7 +167,7 @@ def _foresee(seen: Expansion, prior: Prior, step: Step, respond: Callable[[Array
         cavity = respond(changes, step.length)
         evidence, chances = seen.evidence(prior, *cavity)
         on = jax.nn.sigmoid(step.log_odds + evidence)
-        moves = jnp.stack([on - seen.on, seen.growth_at(chances)]) - changes
+        moves = jnp.stack([on - seen.on, seen.growth_at(prior, chances)]) - changes
         length = adapted(length, move := moves[0] + on * moves[1], last_move, 0.5)
         return cavity, changes + length * moves, move, length, rounds + 1
 

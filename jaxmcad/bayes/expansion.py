@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmcad.bayes.prior import Prior, log_sum_exp
+from jaxmcad.bayes.prior import Prior, normalised
 from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.matrices import adjoint, square
@@ -59,9 +59,8 @@ class Expansion(NamedTuple):
     def evidence(self, prior: Prior, cavity_precision: Vector, shift: Vector | float = 0.0) -> tuple[Vector, Levels]:
         """The log-likelihood ratio of on to off, and each level's probability if on. `shift` lowers the slope."""
         terms = self.linear + cavity_precision * self.remainder - shift * self.offset
-        levels = terms[1:] + prior.log_weights[:, None].astype(terms.dtype)
-        total = log_sum_exp(levels)
-        return total - terms[0], jnp.exp(levels - total)
+        total, chances = normalised(terms[1:] + prior.log_weights[:, None].astype(terms.dtype))
+        return total - terms[0], chances
 
     def presence_at(self, on: Vector, off: Vector) -> Vector:
         return on / (1 + off * self.strongest)
@@ -71,13 +70,17 @@ class Expansion(NamedTuple):
         on, off = _states(presence, self.strongest)
         return on / (1 + off * self.strength)
 
-    def growth_at(self, chances: Levels) -> Vector:
+    def growth_at(self, prior: Prior, chances: Levels) -> Vector:
         """The relative change in the mean level on the strongest link, if the levels have these `chances`."""
+        if prior.has_one_level:
+            return jnp.zeros_like(self.on)
         weights = chances / (1 + self.relative * self.strongest)
         return jnp.sum(weights * (self.relative - 1), axis=0) / weights.sum(0)
 
     def level_at(self, prior: Prior, level: Links, chances: Levels) -> tuple[Links, Links]:
         """A belief's `level` and `level_variance`, if the levels have these `chances`. `level` is the present one."""
+        if prior.has_one_level:
+            return jnp.broadcast_to(prior.power.levels, level.shape), jnp.zeros_like(level)
         factors, alone = prior.power.levels[:, None, None], self.strength / level
         damping = 1 / (1 + factors * alone)
         weights = chances[:, None] * damping
@@ -111,21 +114,23 @@ def expand(
 
     # A flip shows most on the strongest link, and a change of level on all that are over the noise.
     variance = of_flips + of_levels + _NO_VARIANCE
-    sensitivity = stretch * jnp.sqrt(variance / variance.min(0))
+    sensitivity = stretch if prior.has_one_level else stretch * jnp.sqrt(variance / variance.min(0))
     total, squares = model.over_stations, (x * sensitivity) ** 2
     information = total(squares)
     noise = total(2 * squares * ratio * leakage) / (information + NO_INFORMATION)
 
+    def terms(move: Array, log_det: Array) -> Float[Array, "3 states D"]:
+        """`offset`, `linear` and `remainder`, from each state's move in Σ_b⁻¹ and its change in log det Σ_b."""
+        offset = divide(total(move * (x * sensitivity)[:, None]), information)
+        return jnp.stack([offset, total(move * (ratio + leakage - 1)[:, None]), total(move - log_det)])
+
     # Each state is measured from being on at the mean level, so that a strong column's levels keep their digits.
-    factors = jnp.append(0, prior.power.levels)[:, None]
-    relative, links = factors / level[:, None], strength[:, None]
+    relative, links = prior.power.levels[:, None] / level[:, None], strength[:, None]
+    silence, growth = terms(-span[:, None], -jnp.log1p(links)), (1 + relative * links) / (1 + links)
     move = span[:, None] * (relative - 1) / (1 + relative * links)
-    linear = total(move * (ratio + leakage - 1)[:, None])
-    remainder = total(move - jnp.log((1 + relative * links) / (1 + links)))
-    offset = divide(total(move * (x * sensitivity)[:, None]), information)
-    moments = (presence, on, off, of_levels.min(0))
-    states = (factors[1:] / level.min(0), offset, linear, remainder)
-    return Expansion(*moments, strength, strongest, sensitivity, information, noise, *states)
+    levels = jnp.zeros_like(silence) if prior.has_one_level else terms(move, jnp.log(growth))
+    moments, states = (presence, on, off, of_levels.min(0)), jnp.concatenate([silence, levels], axis=1)
+    return Expansion(*moments, strength, strongest, sensitivity, information, noise, relative.max(0), *states)
 
 
 def states_at(log_odds: Vector) -> tuple[Vector, Vector]:

@@ -155,14 +155,11 @@ def _advance(target: Target, dice: Float[Array, "N"], end: Array, position: Arra
     last = jnp.where(changes.any(), changes.argmax(), width - 1)
     visited = due & (index <= index[last])
     root, moves = chain.root, (drawn - activity)[last] * changes[last]
-    # At most one column rises, and one other falls.
-    for sequence, move in (
-        [(moves.argmax(), moves.max().clip(0)), (moves.argmin(), moves.min().clip(max=0))]
-        if sequences > 1
-        else [(0, moves[0])]
-    ):
-        column = Split(columns.real[..., last * sequences + sequence], columns.imag[..., last * sequences + sequence])
-        root = update(root, probe(root, target.diagonal.covariance, column), move)
+    # At most two columns move: the one that is sent next, and the one that was sent before.
+    for sequence in (drawn[last].argmax(), activity[last].argmax())[:sequences]:
+        column = Split(*(part[..., last * sequences + sequence] for part in columns))
+        root = update(root, probe(root, target.diagonal.covariance, column), moves[sequence])
+        moves = moves.at[sequence].set(0)
 
     chances = chances.reshape(log_odds.shape)
     means = jnp.stack([chances.sum(2), jnp.sum(chances * levels, axis=2)], axis=2)

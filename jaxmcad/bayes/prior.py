@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import logit
 from jaxtyping import Array, Bool, Float
 
@@ -28,6 +29,11 @@ class Prior(eqx.Module):
     def log_weights(self) -> Float[Array, "J"]:
         weights = self.power.weights / self.power.weights.sum()
         return jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1)), -jnp.inf)  # With a derivative at 0.
+
+    @property
+    def has_one_level(self) -> bool:
+        """Then that level is also the mean one, and the terms for their difference need not be computed."""
+        return self.power.levels.size == 1
 
     def by_device(self, columns: Array) -> Array:
         """The last axis, of D columns, as (N, Q)."""
@@ -59,12 +65,17 @@ class Prior(eqx.Module):
         """
         alone = self.by_column(self.sequence_log_odds(rate))
         own = jnp.eye(self.sequences, dtype=bool)  # Silence, at log odds of 0, takes the column's own place.
-        return alone - log_sum_exp(jnp.where(own[:, None], 0, self.by_device(alone + evidence).T[..., None])).ravel()
+        others, _ = normalised(jnp.where(own[:, None], 0, self.by_device(alone + evidence).T[..., None]))
+        return alone - others.ravel()
 
 
-def log_sum_exp(terms: Array) -> Array:
-    """Over the first axis. A single term costs nothing."""
-    return terms[0] if len(terms) == 1 else jax.nn.logsumexp(terms, axis=0)
+def normalised(log_weights: Array) -> tuple[Array, Array]:
+    """The logarithm of the weights' sum over the first axis, and their shares of it. A single one costs nothing."""
+    if len(log_weights) == 1:
+        return log_weights[0], jnp.ones_like(log_weights)
+    largest = lax.stop_gradient(log_weights.max(0))
+    weights = jnp.exp(log_weights - largest)
+    return largest + jnp.log(total := weights.sum(0)), weights / total
 
 
 @jax.tree_util.register_static
