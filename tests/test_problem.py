@@ -9,7 +9,7 @@ import plain
 import pytest
 
 import jaxmcad as mcad
-from jaxmcad.problem import exact_covariance
+from jaxmcad.problem import exact_covariance, from_root
 
 S, G, Y, _ = plain.draw(0)
 C = plain.covariance(Y)
@@ -45,6 +45,9 @@ BAD_SHAPES = [
     ("noise_power", np.ones(3), "shape"),
     ("noise_power", None, "numbers"),
     ("upper", np.ones(7), "shape"),
+    ("sequences", 0, "at least 1"),
+    ("sequences", 2.0, "whole number"),
+    ("sequences", 4, "divide"),
 ]
 
 
@@ -83,6 +86,18 @@ def test_fields_read_back_in_the_users_units():
     np.testing.assert_array_equal(problem.gains, G * 1e-13)
     np.testing.assert_allclose(problem.covariance, C * 1e-13, rtol=1e-10)
     assert (problem.noise_power, problem.antennas, problem.upper) == (1e-13, 512, 1)
+
+
+def test_sequences_is_static_and_is_kept():
+    made = [mcad.Problem(**GOOD, sequences=3), mcad.Problem.from_received(S, G, Y, sequences=np.int64(3))]
+    made += [from_root(S, G, Y, 1.0, 512, sequences=3), mcad.Problem(**GOOD).replace(sequences=3)]
+    made += [made[0].replace(upper=2), made[0].replace(covariance=2 * C), jax.jit(lambda same: same)(made[0])]
+    assert all(type(problem.sequences) is int and problem.sequences == 3 for problem in made)
+    assert mcad.Problem(**GOOD).sequences == 1
+    with pytest.raises(ValueError, match="^sequences.*divide"):
+        made[0].replace(signatures=S[:, :10], gains=G[:, :10])
+    with pytest.raises(TypeError, match="^sequences.*static"):
+        jax.jit(lambda count: mcad.Problem(**GOOD, sequences=count))(3)
 
 
 def averaged(problem):
