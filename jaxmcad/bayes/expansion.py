@@ -81,11 +81,12 @@ class Expansion(NamedTuple):
         """A belief's `level` and `level_variance`, if the levels have these `chances`. `level` is the present one."""
         if prior.has_one_level:
             return jnp.broadcast_to(prior.power.levels, level.shape), jnp.zeros_like(level)
-        factors, alone = prior.power.levels[:, None, None], self.strength / level
-        damping = 1 / (1 + factors * alone)
+        relative = prior.power.levels[:, None, None] / level
+        damping = 1 / (1 + relative * self.strength)
         weights = chances[:, None] * damping
-        mean = jnp.sum(weights * factors, axis=0) / weights.sum(0)
-        return mean, jnp.sum(weights * damping * (factors - mean) ** 2, axis=0) * (1 / mean + alone) ** 2
+        mean = jnp.sum(weights * relative, axis=0) / weights.sum(0)
+        deviation = (relative - mean) * damping * (1 / mean + self.strength)
+        return level * mean, jnp.sum(chances[:, None] * deviation**2, axis=0)
 
 
 def counted(model: Model, problem: Problem) -> Model:

@@ -102,7 +102,7 @@ def _margins(prior: Prior, point: Point) -> Float[Array, "N"]:
     optimum = stopping.unclipped(point.activity, point.gradient, point.scale)
     states = jnp.append(0, prior.power.levels)
     first, second = states[lax.top_k(-abs(states - optimum[:, None]), 2)[1].T]
-    margins = abs((first - second) * (optimum - (first + second) / 2)) * point.scale**2
+    margins = abs((first - second) * point.scale) * abs((optimum - (first + second) / 2) * point.scale)
     return prior.by_device(jnp.where(point.scale > 0, margins, jnp.inf)).min(1)
 
 

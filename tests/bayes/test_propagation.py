@@ -106,6 +106,16 @@ def test_the_rate_is_estimated(active):
     assert np.mean([result.activity_rate for result in results]) == pytest.approx(active / 30, rel=0.1, abs=0.005)
 
 
+def test_devices_that_no_station_hears_do_not_count_in_the_rate():
+    def silence(S, G, a):
+        G[:, 120:] = 0
+
+    (result,), (found,), (truth,) = run([0], "estimate", M=64, active_per_cell=6, edit=silence)
+    assert result.converged and result.activity_rate == pytest.approx((found[:120].sum() + 0.5) / 121, abs=1e-3)
+    assert errors(found[:120], truth[:120]) == 0
+    np.testing.assert_allclose(found[120:], result.activity_rate)
+
+
 def test_the_sampler_can_use_the_estimated_rate():
     problem = plain.problem(0, M=16)
     result = mcad.posterior(problem, activity_rate="estimate", key=jax.random.key(0), chains=16, sweeps=20)

@@ -91,10 +91,10 @@ def test_padding_changes_nothing(method, atol):
     np.testing.assert_allclose(result.probability[8:], RATE / 2, atol=1e-6)
 
 
-def test_an_estimated_rate_is_of_the_devices_that_are_heard():
-    problem = mcad.Problem.from_received(*padded(*draw(2, devices=4, length=4)), sequences=2)
-    prior, probability = checked_prior(problem, "estimate", None), np.r_[0.5, 0.5, 0.2, 0, 0, 0, 0, 0, np.full(4, 0.3)]
-    assert prior.rate_at(jnp.asarray(probability), prior.heard(problem)) == pytest.approx((1.2 + 0.5) / (4 + 1))
+def test_an_estimated_rate_is_of_devices_and_not_of_columns():
+    problem = mcad.Problem.from_received(*draw(2), sequences=2)
+    prior, probability = checked_prior(problem, "estimate", None), np.r_[0.5, 0.5, 0.2, np.zeros(9)]
+    assert prior.rate_at(jnp.asarray(probability), prior.heard(problem)) == pytest.approx((1.2 + 0.5) / (DEVICES + 1))
 
 
 def test_unheard_devices_come_last_in_both_working_sets():
