@@ -9,7 +9,7 @@ from bayes import exact
 from solvers.test_regimes import REGIMES, beside_a_station, strong
 
 import jaxmcad as mcad
-from jaxmcad.bayes.cavity import Doubtful
+from jaxmcad.bayes.cavity import WorkingSet
 
 EP = mcad.ExpectationPropagation
 
@@ -76,13 +76,13 @@ def test_it_is_never_quietly_sure_of_one_of_two_twins():
 
 
 def test_it_is_never_quietly_sure_of_one_of_five_strong_copies():
-    results, probability, truth = run([*range(20), 162, 185, 257, 325], 0.1, **REGIMES["strong duplicates"])
+    results, probability, truth = run([*range(20), 162, 185, 257, 321, 325, 670], 0.1, **REGIMES["strong duplicates"])
     others = np.ones_like(truth)
     for result, found, first, other in zip(results, probability, truth.argmax(1), others, strict=True):
         other[first : first + 5] = False
         assert np.isfinite(found).all() and result.status.name in ("converged", "ambiguous")
         if result.converged:
-            assert (abs(found[~other] - 0.5) < 0.49).all()
+            assert np.ptp(found[~other]) < 0.1 and (abs(found[~other] - 0.5) < 0.49).all()
         else:
             assert result.disagreement[~other].max() > 0.25
     estimates = np.array([result.estimate.activity for result in results])
@@ -106,6 +106,16 @@ def test_the_rate_is_estimated(active):
     assert np.mean([result.activity_rate for result in results]) == pytest.approx(active / 30, rel=0.1, abs=0.005)
 
 
+def test_devices_that_no_station_hears_do_not_count_in_the_rate():
+    def silence(S, G, a):
+        G[:, 120:] = 0
+
+    (result,), (found,), (truth,) = run([0], "estimate", M=64, active_per_cell=6, edit=silence)
+    assert result.converged and result.activity_rate == pytest.approx((found[:120].sum() + 0.5) / 121, abs=1e-3)
+    assert errors(found[:120], truth[:120]) == 0
+    np.testing.assert_allclose(found[120:], result.activity_rate)
+
+
 def test_the_sampler_can_use_the_estimated_rate():
     problem = plain.problem(0, M=16)
     result = mcad.posterior(problem, activity_rate="estimate", key=jax.random.key(0), chains=16, sweeps=20)
@@ -121,9 +131,9 @@ def test_a_run_that_is_cut_short_says_so():
 @pytest.mark.parametrize(("count", "size", "suffices"), [(0, 576, True), (1000, 1152, True), (4000, 2320, False)])
 def test_the_set_grows_with_the_doubt_until_it_cannot(count, size, suffices):
     in_doubt = np.random.default_rng(0).permutation(7000) < count
-    doubtful = Doubtful.of(jnp.asarray(0.25 * in_doubt), jnp.full(7000, 100.0))
-    assert doubtful.size == size and doubtful.suffices == suffices
-    assert in_doubt[doubtful.ranked[:size]].sum() == min(count, size)
+    working = WorkingSet.of(jnp.asarray(0.25 * in_doubt), jnp.full(7000, 100.0))
+    assert working.size == size and working.suffices == suffices
+    assert in_doubt[working.ranked[:size]].sum() == min(count, size)
 
 
 def cross_entropy(S, G, Y, noise_power, rate, truth, tol=1e-5, **limits):
