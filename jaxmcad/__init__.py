@@ -13,7 +13,8 @@ from jaxmcad.baselines.non_cooperative import NonCooperative
 from jaxmcad.bayes.gibbs import Gibbs
 from jaxmcad.bayes.posterior import Posterior, posterior
 from jaxmcad.bayes.propagation import ExpectationPropagation
-from jaxmcad.detector import Observation
+from jaxmcad.detector import Detection, Observation
+from jaxmcad.detectors.detect import detect
 from jaxmcad.files.problem_file import load, save
 from jaxmcad.likelihood.objective import kkt_residual, objective
 from jaxmcad.metrics.curves import ErrorCurve
@@ -42,6 +43,7 @@ __all__ = [
     "CellFree",
     "ClusteredDescent",
     "CoordinateDescent",
+    "Detection",
     "ErrorCurve",
     "ExpectationPropagation",
     "FisherScoring",
@@ -63,6 +65,7 @@ __all__ = [
     "Trial",
     "__version__",
     "check_fit",
+    "detect",
     "estimate_channels",
     "kkt_residual",
     "load",

@@ -1,17 +1,20 @@
-"""What a detector is given in each trial, and what a study takes from it."""
+"""What a detector is: it says what it needs, and turns an `Observation` into a `Detection`."""
 
-from typing import Any, NamedTuple
+import abc
+import dataclasses
+from typing import Any, ClassVar, Literal, Self
 
+import equinox as eqx
 import jax
-from jaxtyping import Array, Complex
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxmcad.numerics.arrays import as_numbers, namespace, require_count, require_shape
 from jaxmcad.numerics.shapes import Flag, Vector
 from jaxmcad.problem import Problem
-from jaxmcad.status import SETTLED, Status
+from jaxmcad.status import Outcome, Status, first_of, is_settled
 
-# The statuses of a detector that reports none of its own.
-RETURNED, NAN_SCORES, NAN_CHANNELS = "returned", "nan_scores", "nan_channels"
-FINISHED = (*SETTLED, RETURNED)
+Need = Literal["received", "known_gains", "activity_rate", "active_count"]
 
 
 class NotReceived(ValueError):
@@ -38,18 +41,14 @@ class Observation:
         active_count: Any = None,
         key: Any = None,
     ) -> None:
-        self.problem, self._received = problem, received
+        self.problem, self._received = problem, received  # That may be a function which draws it.
         self.activity_rate, self.active_count, self.key = activity_rate, active_count, key
 
     @property
     def received(self) -> Complex[Array, "B L M"]:
         if self._drawn() is None:
-            raise NotReceived("received is not known: a scenario needs a method trial(key) to give it.")
+            raise NotReceived("received is not known. Give it, or give the scenario a method trial(key) that draws it.")
         return self._received
-
-    def with_received(self, received: Any) -> "Observation":
-        """`received` may be a function that draws it. Not public."""
-        return Observation(self.problem, received, self.activity_rate, self.active_count, self.key)
 
     def _drawn(self) -> Any:
         if callable(self._received):
@@ -67,10 +66,84 @@ class Observation:
         return Observation, self.tree_flatten()[0]
 
 
-class Detection(NamedTuple):
-    """Any detector's answer to one observation. None stands for what it does not say."""
+class Detection(eqx.Module):
+    """A detector's answer. `detect` returns one, and a function of yours may return one too.
+
+    Args:
+        scores: A real number for each device, of shape (D,). A higher score means that it is likelier to be active.
+        channels: Estimates of √(a g) h, of shape (B, D, M), if the detector has its own.
+        converged: Whether the detector met its own stopping rule. A study counts the trials in which it did not.
+        status: How it ended. By default it is `returned` or `not_converged`.
+        estimate: The `Solution` behind the scores, if the detector solved for one.
+    """
 
     scores: Vector
-    status: Status | None = None
-    fractions: Flag | None = None  # Whether the scores are activities or probabilities, for which 0.5 is a threshold.
-    channels: Complex[Array, "B D M"] | None = None
+    channels: Complex[Array, "B D M"] | None
+    converged: Flag
+    status: Status
+    estimate: Any = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        scores: Float[ArrayLike, "D"],
+        channels: Complex[ArrayLike, "B D M"] | None = None,
+        converged: ArrayLike = True,
+        *,
+        status: Status | None = None,
+        estimate: Any = None,
+    ) -> None:
+        self.scores, self.estimate = as_numbers("scores", scores, real=True), estimate
+        self.channels = None if channels is None else as_numbers("channels", channels)
+        require_shape("converged", flag := as_numbers("converged", converged), (), meaning="a single True or False")
+        status = first_of({}, Outcome.returned) if status is None else status
+        self.status = first_of({Outcome.not_converged: (flag == 0) & is_settled(status)}, status)
+        self.converged = is_settled(self.status)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Limits:
+    """What the user asked of a detector that iterates. None leaves it its own default."""
+
+    tol: float | None = None
+    max_iterations: int | None = None
+    history: bool = False
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            if not self.tol > 0:
+                raise ValueError(f"tol must be above 0, not {self.tol}.")
+            object.__setattr__(self, "tol", float(self.tol))
+        if self.max_iterations is not None:
+            require_count("max_iterations", self.max_iterations, least=0)
+
+    def given(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("tol", "max_iterations") if getattr(self, name) is not None}
+
+
+class Detector(eqx.Module):
+    """A subclass writes `run`. Studies, the commands and `detect` then take it. This interface is private."""
+
+    command_name: ClassVar[str | None] = None
+    needs: ClassVar[tuple[Need, ...]] = ()
+    scores_are: ClassVar[Literal["activities", "probabilities", "ranks", "unknown"]] = "activities"
+    has_estimate: ClassVar[bool] = False  # Whether its detections hold a `Solution`.
+    is_traceable: ClassVar[bool] = True
+    cost: ClassVar[float] = 1  # Its usual time, in default solves. That decides how far a study pads it.
+
+    @abc.abstractmethod
+    def run(self, seen: Observation, limits: Limits) -> Detection: ...
+
+    @classmethod
+    def by_command_name(cls, activity_rate: float | None) -> Self:
+        return cls()
+
+    def knows(self, need: Need, seen: Observation) -> Any:
+        """The rate or the count: the detector's own field if that is set, and else the observation's."""
+        own = getattr(self, need, None)
+        return getattr(seen, need) if own is None else own
+
+    def check_rate(self, rate: Any) -> None:
+        rate = as_numbers("activity_rate", rate, real=True)
+        if namespace(rate) is np and not np.all((rate > 0) & (rate < 1)):
+            raise ValueError(f"activity_rate must lie strictly between 0 and 1 for {type(self).__name__}, not {rate}.")

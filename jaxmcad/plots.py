@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmcad.metrics.curves import METRICS, ErrorCurve, decides_at_half, recorded
+from jaxmcad.metrics.curves import METRICS, ErrorCurve, decides_at_half, recorded, title
 from jaxmcad.metrics.curves import label as label_of
-from jaxmcad.metrics.curves import metric as metric_of
 from jaxmcad.metrics.intervals import PartialRate, Rate
 from jaxmcad.scenarios.radio import Layout
 from jaxmcad.solvers.solve import Solution
@@ -19,8 +18,8 @@ from jaxmcad.studies.study import Study
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_AT_HALF = {"missed_detection": "missed detection at 0.5", "false_alarm": "false alarm at 0.5"}
-SWEEP_METRICS = METRICS | _AT_HALF
+_RATES = ("missed_detection", "false_alarm")
+SWEEP_METRICS = (*METRICS, *_RATES)
 _SPELLINGS = {"snr": "SNR", "db": "(dB)", "dbm": "(dBm)", "hz": "(Hz)"}
 _NO_THRESHOLD = Rate(np.nan, np.nan, np.nan)
 
@@ -51,21 +50,29 @@ def plot_errors(curves: Study | ErrorCurve | Iterable[ErrorCurve], ax: "Axes | N
 
 
 def plot_sweep(
-    study: Study, metric: str = "equal_error_rate", ax: "Axes | None" = None, *, against: str | None = None
+    study: Study,
+    metric: str = "equal_error_rate",
+    ax: "Axes | None" = None,
+    *,
+    against: str | None = None,
+    false_alarm: float | None = None,
 ) -> "Axes":
     """A metric against a swept parameter, with a line for each detector and a band for the 95% interval.
 
     Args:
         study: One with a sweep. Each value of any other swept parameter gets lines of its own.
-        metric: `equal_error_rate`, `top_k_miss`, `exact_recovery` or `channel_error`; or `missed_detection` or
-            `false_alarm`, at 0.5. Error rates have a logarithmic axis, on which a triangle bounds a rate of 0.
+        metric: `equal_error_rate`, `top_k_miss`, `exact_recovery`, `channel_error` or one of your own; or
+            `missed_detection` or `false_alarm`, at 0.5. Error rates have a logarithmic axis, on which a triangle
+            bounds a rate of 0.
         ax: Where to draw.
         against: The parameter; by default the first that has several values.
+        false_alarm: With `missed_detection`, the false-alarm rate to read it at, in place of the threshold 0.5.
     """
-    if metric not in SWEEP_METRICS:
-        raise ValueError(f"metric must be one of {', '.join(SWEEP_METRICS)}, not {metric!r}.")
-    if metric not in recorded(study.curves) | _AT_HALF:
-        raise ValueError(f"metric {metric} was not recorded: run the trials with monte_carlo(..., channels=True).")
+    if metric not in (names := (*recorded(study.curves), *_RATES)):
+        hint = ", which needs monte_carlo(..., channels=True)" * (metric == "channel_error")
+        raise ValueError(f"metric must be one of {', '.join(names)}, not {metric!r}{hint}.")
+    if false_alarm is not None and metric != "missed_detection":
+        raise ValueError(f"false_alarm goes with the metric 'missed_detection', not with {metric!r}.")
     against = _swept_parameter(study, against)
     lines = collections.defaultdict(list)
     for curve in study.curves:
@@ -73,12 +80,13 @@ def plot_sweep(
         if curve.trials:
             lines[label_of(dataclasses.replace(curve, point=others))].append(curve)
     numeric = all(isinstance(curve.point[against], int | float) for curve in study.curves)
-    ax, logarithmic = _axes(ax), metric != "exact_recovery"
+    signed = any(curve.tally.metric(metric).negative for curve in study.curves)
+    ax, logarithmic = _axes(ax), metric != "exact_recovery" and not signed
     for name, curves in lines.items():
         if numeric:
             curves.sort(key=lambda curve: curve.point[against])
         x = np.array([curve.point[against] if numeric else _text(str(curve.point[against])) for curve in curves])
-        rates = [_rate(curve, metric) for curve in curves]
+        rates = [_rate(curve, metric, false_alarm) for curve in curves]
         estimate, low, high = np.array(rates).T
         bounded = logarithmic & (estimate == 0)
         estimate[bounded] = np.nan
@@ -86,7 +94,9 @@ def plot_sweep(
         ax.fill_between(x, low, high, where=~np.isnan(estimate), color=line.get_color(), alpha=0.2, lw=0)
         if bounded.any():
             ax.scatter(x[bounded], high[bounded], marker="v", color=line.get_color())
-    ax.set(xlabel=_text(_title(against)), ylabel=SWEEP_METRICS[metric].capitalize())
+    where = "at 0.5" if false_alarm is None else f"at a false-alarm rate of {false_alarm:g}"
+    name = f"{metric.replace('_', ' ')} {where}" if metric in _RATES else title(metric)
+    ax.set(xlabel=_text(_title(against)), ylabel=_text(name[:1].upper() + name[1:]))
     if logarithmic and ax.dataLim.y1 > 0:
         ax.set_yscale("log")
     ax.grid(True, alpha=0.3)
@@ -162,10 +172,12 @@ def _title(parameter: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _rate(curve: ErrorCurve, metric: str) -> Rate:
-    if metric in METRICS:
-        return metric_of(curve, metric)
-    return curve.at(0.5)[list(_AT_HALF).index(metric)] if decides_at_half(curve) else _NO_THRESHOLD
+def _rate(curve: ErrorCurve, metric: str, false_alarm: float | None) -> Rate:
+    if false_alarm is not None:
+        return curve.missed_detection_at(false_alarm)
+    if metric not in _RATES:
+        return curve.metric(metric)
+    return curve.at(0.5)[_RATES.index(metric)] if decides_at_half(curve) else _NO_THRESHOLD
 
 
 def _gaps(rates: list[Rate]) -> str:

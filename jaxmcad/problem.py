@@ -1,5 +1,6 @@
 """The data of one detection problem, and the checks on it."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,10 @@ from jaxmcad.numerics.roots import Root
 from jaxmcad.status import Findings, Outcome, raise_known
 
 _FIELDS = ("signatures", "gains", "covariance", "noise_power", "antennas", "upper", "sequences")
+REAL_DATA = (
+    "The data are real-valued, but the model is for complex data. Probabilities will be too close to 0 and 1, and the "
+    "check of fit is not reliable."
+)
 
 
 class Problem(eqx.Module):
@@ -105,11 +110,15 @@ class Problem(eqx.Module):
         """The problem for the received signal Y: one array, or a list of (L, M_b) arrays if antenna counts differ.
 
         This keeps twice as many digits as a covariance does, so prefer it in float32. The default `noise_power` is
-        right only for data in units of the noise.
+        right only for data in units of the noise. An antenna whose samples are all 0 is not counted, so the `received`
+        of a `Trial` can be given as it is.
         """
         given = checked_shapes(signatures, gains, noise_power, None, upper)
         signal, antennas = checked_received(received, len(given["gains"]), len(given["signatures"]))
-        root = signal / np.sqrt(antennas).reshape(-1, 1, 1)
+        if not jnp.iscomplexobj(signal) or namespace(signal) is np and signal.any() and not signal.imag.any():
+            warnings.warn(REAL_DATA, stacklevel=3)
+        antennas = _live_antennas(signal, antennas)
+        root = signal / namespace(antennas).sqrt(antennas).reshape(-1, 1, 1)
         return from_root(signatures, gains, root, noise_power, antennas, upper, sequences=sequences)
 
 
@@ -135,7 +144,7 @@ def resized_problem(problem: Problem, length: int, devices: int) -> Problem:
     (seen, root), stations = problem._root, len(problem.gains)
     corner = np.diag(np.arange(length) >= len(problem.signatures))
 
-    def with_corner(matrices: Any, value: Any) -> np.ndarray:
+    def with_corner(matrices: Any, value: Any) -> Any:
         return resized(matrices, (stations, length, length)) + (value * corner).astype(matrices.dtype)
 
     noise = old["noise_power"].reshape(-1, 1, 1)
@@ -183,6 +192,11 @@ def faults(problem: Problem, root: Root) -> Findings:
     """What is wrong with the values of a problem that may be traced."""
     found = model_faults(problem.signatures, problem.gains, problem.noise_power, problem.antennas, problem.upper)
     return {**found, **_covariance_faults(problem.covariance, root)}
+
+
+def has_known_gains(upper: Float[ArrayLike, "*D"]) -> Any:
+    """With a bound of 1, a device is off or on at the gains that are given. With any other, its power is unknown."""
+    return (namespace(upper).asarray(upper) == 1).all()
 
 
 def used_symbols(signatures: Complex[Array, "L D"]) -> Bool[Array, "L"]:
@@ -286,6 +300,16 @@ def checked_received(received: Any, stations: int, length: int) -> tuple[Complex
     if namespace(blocks) is np and not np.isfinite(blocks).all():
         raise ValueError("received holds NaN or infinity.")
     return blocks, counts if np.ptp(counts) else counts[0]
+
+
+def _live_antennas(signal: Complex[Any, "B L M"], counts: np.ndarray) -> Any:
+    """`counts`, less the antennas that hold only zeros. One traced count cannot become several, so it becomes NaN."""
+    xp = namespace(signal)
+    live = (signal != 0).any(1).sum(1)
+    live = xp.where(live > 0, live, counts)
+    if counts.ndim or xp is np and np.ptp(live):
+        return live
+    return xp.where((live == live[0]).all(), live[0], np.nan)
 
 
 def _constant(array: Any) -> Any:

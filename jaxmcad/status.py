@@ -1,6 +1,8 @@
 """How a computation ended, as an array that survives `jit` and `vmap` and prints as advice."""
 
 import enum
+import functools
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
+
+from jaxmcad.numerics.arrays import namespace
 
 
 class Outcome(enum.Enum):
@@ -34,7 +38,10 @@ class Outcome(enum.Enum):
     gains_not_finite = "gains holds NaN or infinity."
     gains_negative = "gains holds negative values; they are powers, so convert dB with 10 ** (x / 10)."
     noise_power_invalid = "noise_power must be finite and above 0; convert dB with 10 ** (x / 10)."
-    antennas_invalid = "antennas must be a whole number of at least 1."
+    antennas_invalid = (
+        "antennas must be a whole number of at least 1. Under jit, give Problem.from_received a list of (L, M_b) "
+        "arrays if the stations' counts differ, not one array that is padded with zeros."
+    )
     upper_invalid = "upper must be above 0 (infinity is allowed)."
     covariance_not_finite = "covariance (or the received signal) holds NaN or infinity."
     covariance_not_hermitian = "covariance is not Hermitian; it should be Y Yᴴ / M, with the conjugate transpose."
@@ -63,10 +70,15 @@ class Outcome(enum.Enum):
     )
     levels_invalid = "levels must be finite and above 0; they are powers, so convert dB with 10 ** (x / 10)."
     weights_invalid = "weights must be finite and at least 0, and not all 0."
+    returned = "The function returned its scores."
+    not_converged = "The function said that it had not converged."
+    nan_scores = "The function returned NaN among its scores."
+    nan_channels = "The function returned NaN or infinity among its channel estimates."
 
 
 OUTCOMES = list(Outcome)
-SETTLED = (Outcome.converged.name, Outcome.baseline.name)  # The detector met its own stopping rule.
+_NAMES = np.array([outcome.name for outcome in OUTCOMES])
+SETTLED = (Outcome.converged.name, Outcome.baseline.name, Outcome.returned.name)  # It met its own stopping rule.
 
 # Whether each outcome applies. Where several do, the first one is reported.
 Findings = Mapping[Outcome, Any]
@@ -80,7 +92,7 @@ class Status(eqx.Module):
     @property
     def name(self) -> Any:
         """A short name such as `"converged"`, or a NumPy array of them for a batch. Not available under `jit`."""
-        names = np.array([outcome.name for outcome in OUTCOMES])[np.asarray(self.code)]
+        names = _NAMES[np.asarray(self.code)]
         return names if names.ndim else str(names)
 
     def __getitem__(self, index: Any) -> "Status":
@@ -109,14 +121,18 @@ class Status(eqx.Module):
 
 def first_of(findings: Findings, otherwise: Outcome | Status) -> Status:
     """The first outcome that applies."""
-    code = otherwise.code if isinstance(otherwise, Status) else jnp.int32(OUTCOMES.index(otherwise))
+    code: Any = otherwise.code if isinstance(otherwise, Status) else np.int32(OUTCOMES.index(otherwise))
     for outcome, applies in reversed(list(findings.items())):
-        code = jnp.where(applies, OUTCOMES.index(outcome), code)
+        code = namespace(applies, code).where(applies, np.int32(OUTCOMES.index(outcome)), code)
     return Status(code)
 
 
 def is_(status: Status, outcome: Outcome) -> Array:
     return status.code == OUTCOMES.index(outcome)
+
+
+def is_settled(status: Status) -> Array:
+    return functools.reduce(operator.or_, (is_(status, Outcome[name]) for name in SETTLED))
 
 
 def any_of(findings: Findings) -> Array:

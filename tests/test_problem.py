@@ -159,3 +159,21 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
         "assert not {'matplotlib', 'h5py', 'distributed', 'optax'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_antennas_that_hold_only_zeros_are_not_counted():
+    rng = np.random.default_rng(0)
+    S, G, Y = rng.normal(size=(3, 5)) + 0j, np.ones((2, 5)), rng.normal(size=(2, 3, 6, 2)) @ [1, 1j]
+    Y[0, :, 4:] = 0
+    expected, build = mcad.Problem.from_received(S, G, [Y[0, :, :4], Y[1]]), jax.jit(mcad.Problem.from_received)
+    for problem in (mcad.Problem.from_received(S, G, Y), build(S, G, [Y[0, :, :5], Y[1]])):
+        assert problem.antennas.tolist() == [4, 6]
+        np.testing.assert_allclose(problem.covariance, expected.covariance, atol=1e-12)
+    assert build(S, G[:1], Y[:1]).antennas == 4
+    assert np.isnan(build(S, G, Y).antennas)  # One traced count cannot hold both, so the status will say so.
+
+
+def test_real_data_gets_a_warning():
+    for received in (np.ones((1, 3, 2)), np.ones((1, 3, 2), complex)):
+        with pytest.warns(UserWarning, match="real-valued"):
+            mcad.Problem.from_received(np.ones((3, 5)), np.ones((1, 5)), received)

@@ -25,6 +25,7 @@ class ClusteredDescent(CoordinateDescent):
 
     cluster_size: int = eqx.field(static=True, default=3)
     maximises_likelihood: ClassVar[bool] = False
+    command_name: ClassVar = "clustered-descent"
 
     def __check_init__(self) -> None:
         require_count("cluster_size", self.cluster_size)

@@ -19,6 +19,8 @@ class LeastSquares(Solver):
     """A baseline: minimise Σ_b ‖Σ_b − C_b‖² / σ_b⁴ (Frobenius norm) over the box. `upper=inf` gives plain NNLS."""
 
     maximises_likelihood: ClassVar[bool] = False
+    command_name: ClassVar = "least-squares"
+    cost: ClassVar[float] = 3
 
     def view(self, model: Model) -> Model:
         """Unlike the likelihood, this norm depends on the basis."""

@@ -1,13 +1,13 @@
 """Covariance-based matching pursuit, after Marata, Ollila and Alves (arXiv 2405.02741)."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from jaxmcad.detector import Detection, Detector, Limits, Observation
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.precision import is_imprecise, spread
 from jaxmcad.numerics import products
@@ -25,7 +25,7 @@ class Pursuit(NamedTuple):
     status: Status
 
 
-class MatchingPursuit(eqx.Module):
+class MatchingPursuit(Detector):
     """A baseline: K times, add the device whose exact move lowers f most. No device is visited twice.
 
     Args:
@@ -33,6 +33,14 @@ class MatchingPursuit(eqx.Module):
     """
 
     active_count: Int[ArrayLike, ""] | None = None
+    command_name: ClassVar = "matching-pursuit"
+    needs: ClassVar = ("active_count",)
+    scores_are: ClassVar = "ranks"  # It decides by choosing, not at 0.5.
+    cost: ClassVar[float] = 1.5
+
+    def run(self, seen: Observation, limits: Limits) -> Detection:
+        activity, status = MatchingPursuit(self.knows("active_count", seen)).detect(seen.problem)
+        return Detection(activity, status=status)
 
     def detect(self, problem: Problem) -> Pursuit:
         """Works under `jit` and `vmap`, over the count too."""

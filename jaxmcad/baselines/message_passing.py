@@ -1,8 +1,9 @@
 """Approximate message passing (AMP) after Liu and Yu, with the stations' evidence summed as by Bai and Larsson."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,15 +11,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxmcad.detector import Detection, Detector, Limits, Observation
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.numerics import products
-from jaxmcad.numerics.arrays import as_numbers, divide, namespace, require_count, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_numbers, divide, require_count, require_shape, standard_numerics
 from jaxmcad.numerics.control import choose, in_turn, repeat_while
 from jaxmcad.numerics.factors import orthonormal_columns
 from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.products import Split
 from jaxmcad.numerics.shapes import Count, Flag, Links, Scalar, Stations, Vector
-from jaxmcad.problem import Problem, checked_received, model_faults, require_single, used_symbols
+from jaxmcad.problem import Problem, checked_received, has_known_gains, model_faults, require_single, used_symbols
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, raise_known
 
 Signal = Complex[Array, "B M L"]  # Antennas come first here: Yᴴ.
@@ -32,7 +34,7 @@ class Beliefs(NamedTuple):
     iterations: Count
 
 
-class MessagePassing(eqx.Module):
+class MessagePassing(Detector):
     """A baseline that works on Y, and estimates the channels too. It needs known gains, and about K < L.
 
     The defaults are what made the fewest errors: damping of 0.3 and the scalar term with one station, and with
@@ -47,12 +49,21 @@ class MessagePassing(eqx.Module):
     activity_rate: Float[ArrayLike, "*D"] | None = None
     damping: float | None = eqx.field(static=True, default=None)
     onsager: str | None = eqx.field(static=True, default=None)
+    command_name: ClassVar = "message-passing"
+    needs: ClassVar = ("received", "known_gains", "activity_rate")
+    scores_are: ClassVar = "probabilities"
+    cost: ClassVar[float] = 3
 
     def __check_init__(self) -> None:
         if self.damping is not None and not 0 <= self.damping < 1:
             raise ValueError(f"damping must be at least 0 and under 1, not {self.damping}.")
         if self.onsager not in (None, "matrix", "scalar"):
             raise ValueError(f"onsager must be 'matrix' or 'scalar', not {self.onsager!r}.")
+
+    def run(self, seen: Observation, limits: Limits) -> Detection:
+        told = dataclasses.replace(self, activity_rate=self.knows("activity_rate", seen))
+        beliefs = told.detect(seen.problem, seen.received, **limits.given())
+        return Detection(beliefs.probability, beliefs.channels, status=beliefs.status)
 
     def detect(
         self,
@@ -85,7 +96,7 @@ class MessagePassing(eqx.Module):
 def _argument_faults(rate: Array, upper: Array, tol: Array) -> Findings:
     return {
         Outcome.activity_rate_invalid: ~((rate > 0) & (rate < 1)).all(),
-        Outcome.upper_not_one: (namespace(upper).asarray(upper) != 1).any(),
+        Outcome.upper_not_one: ~has_known_gains(upper),
         Outcome.tol_invalid: ~(tol > 0),
     }
 

@@ -1,7 +1,7 @@
 """Gibbs sampling: one device at a time draws its next state from all of its 1 + Q J."""
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxmcad.bayes.method import PosteriorMethod
 from jaxmcad.bayes.prior import Prior, require_power
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
@@ -26,7 +27,7 @@ _BLOCK = 32  # Columns whose conditional probabilities are computed together.
 _FULL_SWEEP_EVERY = 5  # The sweeps between visit only the most uncertain quarter of the devices.
 
 
-class Gibbs(eqx.Module):
+class Gibbs(PosteriorMethod):
     """A method for `posterior`, and a detector for `monte_carlo`: exact in the limit of long chains, but slow.
 
     Args:
@@ -40,6 +41,8 @@ class Gibbs(eqx.Module):
     sweeps: int = eqx.field(static=True, default=150)
     chains: int = eqx.field(static=True, default=4)
     power: PowerPrior | None = None
+    command_name: ClassVar = "posterior"
+    cost: ClassVar[float] = 80
 
     def __check_init__(self) -> None:
         require_count("sweeps", self.sweeps, least=2 * _FULL_SWEEP_EVERY)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,17 +15,17 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxmcad.bayes.derivatives import differentiable
 from jaxmcad.bayes.gibbs import Gibbs, sample
 from jaxmcad.bayes.prior import Prior, Rate, checked_prior
-from jaxmcad.bayes.propagation import ExpectationPropagation, propagate
+from jaxmcad.bayes.propagation import LEAST_TOL, ExpectationPropagation, propagate
+from jaxmcad.detector import Limits
 from jaxmcad.likelihood.model import tabulate
 from jaxmcad.numerics.arrays import as_key, namespace, standard_numerics
 from jaxmcad.numerics.control import in_turn
 from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
 from jaxmcad.prior import PowerPrior, power_faults
-from jaxmcad.problem import Problem, opened, require_antennas
+from jaxmcad.problem import Problem, has_known_gains, opened, require_antennas
 from jaxmcad.solvers.solve import Solution, solve
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, is_, raise_known
 
-PosteriorMethod = Gibbs | ExpectationPropagation
 _DEFAULT_METHOD = Gibbs()
 _LARGEST_DISAGREEMENT = 0.9
 _LIKELIEST_SWAP = 0.25
@@ -60,7 +61,7 @@ class Posterior(eqx.Module):
 
 def posterior(
     problem: Problem,
-    method: PosteriorMethod = _DEFAULT_METHOD,
+    method: Gibbs | ExpectationPropagation = _DEFAULT_METHOD,
     *,
     activity_rate: Float[ArrayLike, "*N"] | str | None = None,
     key: PRNGKeyArray | None = None,
@@ -90,29 +91,38 @@ def posterior(
     Returns:
         A `Posterior`, with an entry for each column.
     """
-    require_antennas(problem, "posterior")
-    if not isinstance(method, PosteriorMethod):
+    if not isinstance(method, Gibbs | ExpectationPropagation):
         raise TypeError(f"method must be Gibbs() or ExpectationPropagation(), not {method!r}.")
     lengths = {name: value for name, value in (("sweeps", sweeps), ("chains", chains)) if value is not None}
     if isinstance(method, Gibbs):
         method, key = dataclasses.replace(method, **lengths), as_key("key", key)
     elif lengths:
         raise TypeError(f"{next(iter(lengths))} is for Gibbs, not for ExpectationPropagation.")
-    power = method.power if power is None else power
-    prior = checked_prior(problem, method.activity_rate if activity_rate is None else activity_rate, power)
+    rate = method.activity_rate if activity_rate is None else activity_rate
+    return limited_posterior(problem, method, rate, method.power if power is None else power, key, Limits())
+
+
+def limited_posterior(problem: Problem, method: Any, rate: Any, power: Any, key: Any, limits: Limits) -> Posterior:
+    """The `limits` are for expectation propagation itself, or for the solve that the sampler starts from."""
+    require_antennas(problem, "posterior")
+    prior = checked_prior(problem, rate, power)
     upper = problem.upper if power is None else None  # Without a power prior, it says whether the gains are known.
-    if upper is not None and namespace(upper) is np and (np.asarray(upper) != 1).any():
+    if upper is not None and namespace(upper) is np and not has_known_gains(upper):
         raise ValueError(f"{Outcome.upper_not_one.value} For unknown gains, give the posterior power=PowerPrior(...).")
     raise_known(_argument_faults(prior, upper))
 
     constant = problem if namespace(problem) is not jnp else lax.stop_gradient(problem)
-    estimate = solve(constant if power is None else _widened(constant, power))
+    for_start = limits.given() if isinstance(method, Gibbs) else {}
+    estimate = solve(constant if power is None else _widened(constant, power), history=limits.history, **for_start)
     if isinstance(method, ExpectationPropagation):
-        return _by_propagation(problem, estimate, prior, upper, method.tol, method.max_iterations)
+        most = method.max_iterations if limits.max_iterations is None else max(limits.max_iterations, 1)
+        return _by_propagation(
+            problem, estimate, prior, upper, float(np.clip(limits.tol or method.tol, LEAST_TOL, 0.99)), most
+        )
     if prior.rate is not None:
         return _by_sampling(constant, estimate, prior, upper, key, int(method.sweeps), int(method.chains))
     rough = posterior(constant, ExpectationPropagation("estimate"), power=power)
-    result = posterior(constant, method, activity_rate=rough.activity_rate, key=key, power=power)
+    result = limited_posterior(constant, method, rough.activity_rate, power, key, limits)
     status = Status(jnp.where(rough.converged, result.status.code, rough.status.code))
     return dataclasses.replace(result, status=status, converged=result.converged & rough.converged)
 
@@ -130,7 +140,7 @@ def _argument_faults(prior: Prior, upper: Array | None) -> Findings:
     rate, power = prior.rate, prior.power
     return {
         Outcome.activity_rate_invalid: rate is not None and ~((rate > 0) & (rate < 1)).all(),
-        Outcome.upper_not_one: upper is not None and (namespace(upper).asarray(upper) != 1).any(),
+        Outcome.upper_not_one: upper is not None and ~has_known_gains(upper),
         **power_faults(*map(namespace(power).asarray, (power.levels, power.weights))),
     }
 

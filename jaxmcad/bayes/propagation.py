@@ -1,6 +1,6 @@
 """Expectation propagation: expand the likelihood, average over the uncertain columns, and move towards the odds."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxmcad.bayes.cavity import Cavity, Step, WorkingSet, adapted, average
 from jaxmcad.bayes.expansion import Belief, Expansion, counted, expand, states_at
+from jaxmcad.bayes.method import PosteriorMethod
 from jaxmcad.bayes.prior import Prior, Rate, as_rate, require_power
 from jaxmcad.bayes.swaps import swap_probability
 from jaxmcad.bayes.twins import unequal_twins
@@ -21,13 +22,14 @@ from jaxmcad.numerics.tables import Rows, Table
 from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem
 
+LEAST_TOL = 1e-5
 _FIRST, _LONGEST = 0.5, 0.85  # The share of the way to its target that a column moves.
 _UNFORESEEN = 0.5  # Outside the working set steps are shorter, or thousands of columns overshoot together.
 _IMPOSSIBLE = 1e-6  # Under this probability a column goes to exactly 0, which saves its share of a product.
 _NEAR = 0.05  # Under this gap the working set stays as it is, so that a tight tolerance can be met.
 
 
-class ExpectationPropagation(eqx.Module):
+class ExpectationPropagation(PosteriorMethod):
     """A method for `posterior`, and a detector for `monte_carlo`: approximate, fast, deterministic and differentiable.
 
     Args:
@@ -43,10 +45,16 @@ class ExpectationPropagation(eqx.Module):
     tol: float = eqx.field(static=True, default=0.01)
     max_iterations: int = eqx.field(static=True, default=200)
     power: PowerPrior | None = None
+    command_name: ClassVar = "expectation-propagation"
+    cost: ClassVar[float] = 4
+
+    @classmethod
+    def by_command_name(cls, activity_rate: float | None) -> Self:
+        return cls("estimate" if activity_rate is None else None)
 
     def __check_init__(self) -> None:
-        if not 1e-5 <= self.tol < 1:
-            raise ValueError(f"tol must be at least 1e-5 and under 1, not {self.tol}.")
+        if not LEAST_TOL <= self.tol < 1:
+            raise ValueError(f"tol must be at least {LEAST_TOL} and under 1, not {self.tol}.")
         require_count("max_iterations", self.max_iterations)
         require_power(self.power)
 

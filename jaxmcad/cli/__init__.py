@@ -50,6 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         terminal.complain("error", (question.text for question in unclear.questions))
         return 2
     except (ValueError, OSError, MemoryError) as error:
+        print(getattr(error, "trace", ""), end="", file=sys.stderr)  # If it arose in the user's code.
         terminal.complain("error", [str(error) or "out of memory"])
         return 2
     except KeyboardInterrupt:

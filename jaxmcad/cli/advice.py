@@ -79,5 +79,5 @@ class Adviser:
         """The check of fit and the largest estimate, with these options changed."""
         with contextlib.suppress(ValueError):
             slots = detect_all(understand(self.workspace, {**self.options, **fix}), Method(), _SLOTS)[0].values()
-            return pooled_fit(slots), max(float(slot.solution.activity.max()) for slot in slots)
+            return pooled_fit(slots), max(float(slot.activity.max()) for slot in slots)
         return None, np.nan

@@ -61,9 +61,9 @@ def scenario_from(flags: argparse.Namespace, **first_of_sweep: Any) -> Network:
 
 
 def add_solver_limits(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("stopping", "The posterior starts from a solve with the defaults.")
-    group.add_argument("--tol", type=float, default=1e-3, help="the stopping tolerance (default: 0.001)")
-    group.add_argument("--max-iterations", type=int, metavar="N", help="(default: 500; 10000 for adam)")
+    group = parser.add_argument_group("stopping", "If given, these reach every detector that iterates.")
+    group.add_argument("--tol", type=float, help="the stopping tolerance (default: the detector's own, mostly 0.001)")
+    group.add_argument("--max-iterations", type=int, metavar="N", help="(default: the detector's own, mostly 500)")
 
 
 def add_plot_flag(parser: argparse.ArgumentParser, what: str) -> None:

@@ -6,20 +6,21 @@ import os
 
 import numpy as np
 
-from jaxmcad.baselines.matching_pursuit import MatchingPursuit
-from jaxmcad.baselines.message_passing import MessagePassing
 from jaxmcad.cli import common, report, terminal
 from jaxmcad.cli.advice import Adviser
-from jaxmcad.cli.channels import gather_channels
-from jaxmcad.cli.slots import Method, detect_all, gather_answers, pooled_fit
-from jaxmcad.detectors.names import DEFAULT_NAME, NAMED, Detector, require_limits, resolve
+from jaxmcad.cli.slots import Method, detect_all, gather_answers, gather_channels, pooled_fit
+from jaxmcad.detector import Detector, Limits, Need
+from jaxmcad.detectors.detect import require_needs
+from jaxmcad.detectors.names import DEFAULT_NAME, command_names, resolve
 from jaxmcad.files import answer_file
 from jaxmcad.files.formats.workspace import read_workspace
 from jaxmcad.files.reading.names import flag
 from jaxmcad.files.reading.questions import Options
+from jaxmcad.files.reading.recording import Recording
 from jaxmcad.files.writing import require_writable
 from jaxmcad.numerics.arrays import require_count, require_seed
 from jaxmcad.plots import plot_history
+from jaxmcad.problem import has_known_gains
 from jaxmcad.status import SETTLED
 
 _ROLES = {
@@ -46,7 +47,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("file")
     add("--output", metavar="OUT", help="a .npz, .mat, .csv or .json file")
     add("--channels", action="store_true", help="write channel estimates too, into a .npz or .mat file; needs Y")
-    add("--solver", default=DEFAULT_NAME, metavar="NAME", help=f"one of {', '.join(NAMED)} (default: the first)")
+    solvers = f"one of {', '.join(command_names())} (default: {DEFAULT_NAME}), or a function of yours as FILE.py:NAME"
+    add("--solver", default=DEFAULT_NAME, metavar="NAME", help=solvers)
     add_rule = parser.add_mutually_exclusive_group().add_argument
     add_rule("--threshold", type=float, default=0.5, help="a device is active if its score is over this (default: 0.5)")
     add_rule("--active-count", type=int, metavar="K", help="or if it is among the K highest of its slot")
@@ -66,22 +68,19 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    detector = _detector(flags)
-    _check(flags)
+    detector = resolve(flags.solver, flags.activity_rate)
+    limits = Limits(flags.tol, flags.max_iterations, history=flags.plot is not None)
+    _check(flags, detector)
     options = {name: getattr(flags, name) for name in (*_ROLES, *_SWITCHES)}
     adviser = Adviser(read_workspace(flags.file), options, functools.partial(_command, flags))
     recording, first = adviser.recording(), answer_file.first_number(flags.output)
-    if (flags.active_count or 0) > recording.sizes["D"]:
-        raise ValueError(f"--active-count is {flags.active_count}, but there are {recording.sizes['D']} devices.")
-    if (flags.channels or isinstance(detector, MessagePassing)) and recording.received(0) is None:
-        asked = "--channels" if flags.channels else "Message passing"
-        raise ValueError(f"{asked} needs the received signal Y (--received), but only a covariance was read.")
+    _check_needs(flags, detector, recording)
     report.reading(recording)
 
-    method = Method(detector, flags.seed, flags.tol, flags.max_iterations, history=flags.plot is not None)
+    method = Method(detector, limits, flags.activity_rate, flags.active_count, flags.seed)
     slots, refusals = detect_all(recording, method)
     rule = {"threshold": flags.threshold} if flags.active_count is None else {"active_count": flags.active_count}
-    answers, fit = gather_answers(slots, recording.sizes["T"], rule), pooled_fit(slots.values())
+    answers, fit = gather_answers(slots, recording.sizes["T"], detector, rule), pooled_fit(slots.values())
     if flags.channels:
         answers |= gather_channels(recording, slots, answers["detected"])
     if flags.output is not None:
@@ -91,7 +90,7 @@ def run(flags: argparse.Namespace) -> int:
     if flags.output is not None:
         print(f"Wrote {common.one_line(flags.output)}, with devices numbered from {first}.")
     if flags.plot is not None:
-        common.write_plot(flags.plot, lambda ax: plot_history(next(iter(slots.values())).solution, ax=ax))
+        common.write_plot(flags.plot, lambda ax: plot_history(next(iter(slots.values())).found.estimate, ax=ax))
     terminal.complain("warning", adviser.warnings(recording, None if fit is None or fit else str(fit)))
     if refusals:
         slot, cause = next(iter(refusals.items()))
@@ -99,15 +98,18 @@ def run(flags: argparse.Namespace) -> int:
     return 0 if np.isin(answers["status"], SETTLED).all() else 1
 
 
-def _detector(flags: argparse.Namespace) -> Detector:
-    detector = resolve(flags.solver, flags.activity_rate)
-    if isinstance(detector, MessagePassing | MatchingPursuit) and flags.plot is not None:
-        raise ValueError(f"--plot draws a solver's convergence, and {flags.solver} records none.")
-    if not isinstance(detector, MatchingPursuit):
-        return detector
-    if flags.active_count is None:
-        raise ValueError("Matching pursuit needs --active-count, the number of active devices.")
-    return MatchingPursuit(flags.active_count)
+def _check_needs(flags: argparse.Namespace, detector: Detector, recording: Recording) -> None:
+    if (flags.active_count or 0) > recording.sizes["D"]:
+        raise ValueError(f"--active-count is {flags.active_count}, but there are {recording.sizes['D']} devices.")
+    told: tuple[Need, ...] = ("activity_rate", "active_count")
+    lacking = {need: f"{flag(need)} was not given" for need in told if getattr(flags, need) is None}
+    if "received" not in recording.arrays:
+        lacking["received"] = "only a covariance was read (see --received)"
+        if flags.channels:
+            raise ValueError(f"--channels needs the received signal Y, but {lacking['received']}.")
+    if not has_known_gains(recording.arrays.get("upper", 1)):
+        lacking["known_gains"] = "the bound in --upper or in the file says that they are not: upper must be 1"
+    require_needs(flags.solver, detector, flags.activity_rate, lacking)
 
 
 def _command(flags: argparse.Namespace, fix: Options) -> str:
@@ -121,8 +123,9 @@ def _command(flags: argparse.Namespace, fix: Options) -> str:
     return terminal.command_line(["jaxmcad", "detect", "./" * file.startswith("-") + file, *terminal.as_flags(changed)])
 
 
-def _check(flags: argparse.Namespace) -> None:
-    require_limits(flags.tol, flags.max_iterations)
+def _check(flags: argparse.Namespace, detector: Detector) -> None:
+    if flags.plot is not None and not detector.has_estimate:
+        raise ValueError(f"--plot draws a solver's convergence, and {flags.solver} records none.")
     require_seed("seed", flags.seed)
     if flags.active_count is not None:
         require_count("--active-count", flags.active_count, least=0)

@@ -10,6 +10,7 @@ from jaxmcad.analysis.fit import Fit
 from jaxmcad.cli.common import one_line
 from jaxmcad.cli.slots import Slot
 from jaxmcad.files.reading.recording import Recording
+from jaxmcad.problem import has_known_gains
 
 _MOST_LISTED = 200
 
@@ -22,7 +23,7 @@ def reading(recording: Recording) -> None:
 
 def endings(recording: Recording, slots: Sequence[Slot], fit: Fit | None) -> None:
     """How the solves ended, and what the check of fit found. A misfit is a warning, which comes last."""
-    statuses = [slot.status for slot in slots]
+    statuses = [slot.found.status for slot in slots]
     print(jax.tree.map(lambda *each: np.stack(each), *statuses) if recording.sizes["T"] > 1 else statuses[0])
     if fit:
         print(fit)
@@ -38,7 +39,7 @@ def decisions(
     detected = answers["detected"]
     if "threshold" in rule:
         print(f"Detected {detected.sum()} active devices at threshold {rule['threshold']:g}.")
-        if np.any(recording.arrays.get("upper", 1) != 1):
+        if not has_known_gains(recording.arrays.get("upper", 1)):
             print("The upper bound is not 1, so give --active-count, or a --threshold in the units of the activity.")
     else:
         print(f"Detected {detected.sum()} active devices, as the {rule['active_count']} highest of each slot.")

@@ -4,13 +4,11 @@ import argparse
 import contextlib
 import dataclasses
 import logging
-import sys
 import time
 from typing import Any
 
 from jaxmcad.cli import common
-from jaxmcad.detectors.failure import DetectorError
-from jaxmcad.detectors.names import DEFAULT_NAME, NAMED
+from jaxmcad.detectors.names import DEFAULT_NAME, command_names
 from jaxmcad.files.writing import require_writable
 from jaxmcad.plots import SWEEP_METRICS, plot_errors, plot_sweep
 from jaxmcad.studies.monte_carlo import monte_carlo
@@ -24,7 +22,7 @@ _CURVES = "error-curves"
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--trials", type=int, default=200, metavar="T", help="for each point of a sweep (default: 200)")
-    solvers = f"any of {', '.join(NAMED)} (default: the first), or a function of yours as FILE.py:NAME"
+    solvers = f"any of {', '.join(command_names())} (default: {DEFAULT_NAME}), or a function of yours as FILE.py:NAME"
     add("--solver", nargs="+", action="extend", metavar="NAME", help=solvers)
     add("--sweep", nargs="+", action="append", default=[], metavar=("NAME", "VALUE"), help="as in: antennas 32 64")
     add("--network-seed", type=int, metavar="SEED", help="hold positions and signatures fixed")
@@ -96,11 +94,10 @@ def _summary(flags: argparse.Namespace, scenario: Any, sweep: dict[str, list[Any
     """The sizes, and every other option that is not at its default; but none that another has overridden."""
     sizes = [*scenario.static_fields, *(name for name in ("antennas", "snr_db") if hasattr(scenario, name))]
     changed = [field.name for field in dataclasses.fields(scenario) if getattr(scenario, field.name) != field.default]
-    counts = [name for name in sizes if name.startswith("active") and scenario.activity_rate is not None]
+    counts = scenario._overridden  # noqa: SLF001
     shown = {name: getattr(scenario, name) for name in (*sizes, *changed) if name not in (*sweep, *counts)}
-    defaults = monte_carlo.__kwdefaults__ or {}
     for name in ("seed", "network_seed", "target_errors", "tol", "max_iterations"):
-        if getattr(flags, name) != defaults[name]:
+        if getattr(flags, name) != (0 if name == "seed" else None):
             shown[name] = getattr(flags, name)
     text = f"{flags.network.capitalize()} network: {', '.join(f'{name}={value}' for name, value in shown.items())}"
     unused = [name for name in counts if name in sweep or getattr(flags, name) is not None]
@@ -120,8 +117,6 @@ def _show_what_is_left(error: BaseException) -> None:
     study = getattr(error, "study", None)
     if study is not None and any(curve.trials for curve in study.curves):
         print(study)
-    if isinstance(error, DetectorError):
-        print(error.trace, end="", file=sys.stderr)
 
 
 def _swept(name: str, *words: str) -> tuple[str, list[Any]]:

@@ -1,50 +1,45 @@
-"""Solving each slot of a recording, and gathering the answers."""
+"""Running a detector on each slot of a recording, and gathering the answers."""
 
-import functools
 import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool
 
 from jaxmcad.analysis.evidence import Evidence, evidence_of
 from jaxmcad.analysis.fit import Fit, judge, passes
-from jaxmcad.baselines.matching_pursuit import MatchingPursuit
-from jaxmcad.baselines.message_passing import MessagePassing
-from jaxmcad.bayes.posterior import PosteriorMethod, posterior
-from jaxmcad.detector import Observation
-from jaxmcad.detectors.names import Detector, detect
+from jaxmcad.detector import Detection, Detector, Limits, Observation
+from jaxmcad.detectors.decisions import channels_from_decisions, declared
+from jaxmcad.detectors.detect import run_detector
+from jaxmcad.detectors.failure import Failure
 from jaxmcad.files.reading.recording import Recording
 from jaxmcad.likelihood.objective import kkt_residual, objective
-from jaxmcad.numerics.shapes import Vector
-from jaxmcad.problem import Problem
-from jaxmcad.programs.compiling import QUICK, QUICKEST, Programs
-from jaxmcad.solvers.fisher_scoring import FisherScoring
-from jaxmcad.solvers.solve import DEFAULT_SOLVER, Solution, solve
-from jaxmcad.status import OUTCOMES, SETTLED, Outcome, Status
+from jaxmcad.numerics.shapes import Scalar, Vector
+from jaxmcad.problem import has_known_gains
+from jaxmcad.programs.compiling import QUICK, QUICKEST, Programs, Static
+from jaxmcad.solvers.solve import DEFAULT_SOLVER
+from jaxmcad.status import Outcome, first_of
 
-_LITTLE_WORK = 3e7  # Up to this T B D L², the default solver is done sooner if it is compiled without optimising.
+_LITTLE_WORK = 3e7  # Up to this T B D L² for each default solve, it is quicker not to optimise the program.
 
 
-class Method(eqx.Module):
+class Method(NamedTuple):
     detector: Detector = DEFAULT_SOLVER
+    limits: Limits = Limits()
+    activity_rate: float | None = None
+    active_count: int | None = None
     seed: int = 0
-    tol: float = 1e-3
-    max_iterations: int | None = eqx.field(default=None, static=True)
-    history: bool = eqx.field(default=False, static=True)
 
 
 class Slot(NamedTuple):
-    solution: Solution
-    status: Status  # The posterior's, if there is one.
-    probability: Vector | None
-    evidence: Evidence | None  # On the model's fit.
-    channels: Complex[Array, "B D M"] | None = None  # The detector's own estimates.
+    found: Detection
+    activity: Vector  # The likelihood estimate, or else the scores.
+    objective: Scalar | float = math.nan
+    residual: Scalar | float = math.nan
+    evidence: Evidence | None = None  # On the model's fit.
 
     @property
     def fits(self) -> bool | None:
@@ -55,15 +50,21 @@ def detect_all(
     recording: Recording, method: Method, most: int | None = None
 ) -> tuple[dict[int, Slot], dict[int, ValueError]]:
     """The slots that were solved and those that were refused, so that a bad one costs no other its answer."""
-    if isinstance(method.detector, PosteriorMethod | MessagePassing) and np.any(recording.arrays.get("upper", 1) != 1):
-        raise ValueError(Outcome.upper_not_one.value)
-    sizes, reads_signal = recording.sizes, isinstance(method.detector, MessagePassing)
-    little = type(method.detector) is FisherScoring and math.prod(sizes[axis] for axis in "TBDLL") <= _LITTLE_WORK
-    run = functools.partial(Programs().run, _detect_slot, options=QUICKEST if little else QUICK)
-    slots, refusals = {}, {}
-    for index in _with_progress(range(sizes["T"])[:most]):
+    detector, limits, rate, count, seed = method
+    little = detector.cost <= 1 and math.prod(recording.sizes[axis] for axis in "TBDLL") <= _LITTLE_WORK
+    programs, key, slots, refusals = Programs(), Programs().run(_key_data, seed), {}, {}
+    reads_signal = "received" in detector.needs or detector.scores_are == "unknown"
+    for index in _with_progress(range(recording.sizes["T"])[:most]):
         try:
-            slot = run(recording.problem(index), method, recording.received(index) if reads_signal else None)
+            received = recording.received(index) if reads_signal else None
+            seen = jax.tree.map(np.array, Observation(recording.problem(index), received, rate, count, key))
+            try:
+                if detector.is_traceable:
+                    slot = programs.run(_detect_slot, detector, seen, limits, options=QUICKEST if little else QUICK)
+                else:
+                    slot = _detect_slot(detector, seen, limits)
+            except Exception as error:
+                raise Failure.of("The detector failed", error).error() from error
             slots[index] = _reviewed(slot, recording, index)
         except ValueError as error:
             refusals[index] = error
@@ -78,7 +79,9 @@ def pooled_fit(slots: Iterable[Slot]) -> Fit | None:
     return judge(jax.tree.map(lambda *each: np.stack(each), *evidence)) if evidence else None
 
 
-def gather_answers(slots: Mapping[int, Slot], count: int, rule: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def gather_answers(
+    slots: Mapping[int, Slot], count: int, detector: Detector, rule: Mapping[str, Any]
+) -> dict[str, Any]:
     """The fields of the output file, with a row for each of `count` slots. `rule` is a threshold or an active count."""
 
     def gather(field: Callable[[Slot], Any], missing: Any) -> np.ndarray:
@@ -86,17 +89,35 @@ def gather_answers(slots: Mapping[int, Slot], count: int, rule: Mapping[str, Any
         blank = np.full(np.shape(next(iter(values.values()))), missing)
         return np.array([values.get(index, blank) for index in range(count)])
 
-    answers = {"activity": gather(lambda slot: slot.solution.activity, np.nan)}
-    if next(iter(slots.values())).probability is not None:
-        answers["probability"] = gather(lambda slot: slot.probability, np.nan)
-    answers["detected"] = _decide(answers.get("probability", answers["activity"]), answers["activity"], rule)
-    answers["status"] = gather(lambda slot: slot.status.name, "invalid")
-    answers["converged"] = answers["status"] == "converged"
-    answers["objective"] = gather(lambda slot: slot.solution.objective, np.nan)
-    answers["residual"] = gather(lambda slot: slot.solution.residual, np.nan)
+    answers, scores = {"activity": gather(lambda s: s.activity, np.nan)}, gather(lambda s: s.found.scores, np.nan)
+    if detector.scores_are == "probabilities":
+        answers["probability"] = scores
+    answers["detected"] = declared(1.0 * scores, **rule, ties=1.0 * answers["activity"])  # Probabilities often tie.
+    answers["status"] = gather(lambda slot: slot.found.status.name, "invalid")
+    answers["converged"] = np.isin(answers["status"], ("converged", "returned"))
+    answers["objective"] = gather(lambda slot: slot.objective, np.nan)
+    answers["residual"] = gather(lambda slot: slot.residual, np.nan)
     words = {None: "unchecked", False: "bad", True: "bad" if _all_are_suspect(list(slots.values())) else "ok"}
     answers["fit"] = gather(lambda slot: words[slot.fits], "unchecked")
     return answers
+
+
+def gather_channels(
+    recording: Recording, slots: Mapping[int, Slot], detected: Bool[np.ndarray, "T D"]
+) -> dict[str, Any]:
+    """The detector's own estimates if it has them, and otherwise those from its decisions. NaN for a refused slot."""
+    shape, programs = [recording.sizes[axis] for axis in "TBDM"], Programs()
+    channels, variance = np.full(shape, np.nan, complex), np.full(shape[:-1], np.nan)
+    for index, slot in slots.items():
+        if slot.found.channels is not None:
+            channels[index, ..., : slot.found.channels.shape[-1]] = slot.found.channels
+            continue
+        problem, received = recording.problem(index), recording.of_slot("received", index)
+        known = Static(bool(has_known_gains(problem.upper)))
+        powers = None if np.isnan(slot.objective) else slot.activity  # A function's scores need not be powers.
+        given = problem, received, detected[index], known, powers
+        channels[index], variance[index] = programs.run(channels_from_decisions, *given)
+    return {"channels": channels} | ({} if np.isnan(variance).all() else {"channel_variance": variance})
 
 
 def _all_are_suspect(slots: Sequence[Slot]) -> bool:
@@ -105,52 +126,36 @@ def _all_are_suspect(slots: Sequence[Slot]) -> bool:
     return len(passing) < sum(slot.fits is False for slot in slots) or not pooled_fit(passing)
 
 
-def _decide(
-    scores: Float[np.ndarray, "T D"], activity: Float[np.ndarray, "T D"], rule: Mapping[str, Any]
-) -> Bool[np.ndarray, "T D"]:
-    if "threshold" in rule:
-        return scores > rule["threshold"]
-    ranks = np.lexsort((-activity, -scores)).argsort()  # Sampled probabilities often tie.
-    return (ranks < rule["active_count"]) & ~np.isnan(scores)
+def _key_data(seed: Array) -> Array:
+    return jax.random.key_data(jax.random.key(seed))
 
 
-def _detect_slot(problem: Problem, method: Method, received: Complex[Array, "B L M"] | None = None) -> Slot:
+def _detect_slot(detector: Detector, seen: Observation, limits: Limits) -> Slot:
     """All of a slot's work, so that it is compiled as one program."""
-    detector, key, probability = method.detector, jax.random.key(method.seed), None
-    if isinstance(detector, MessagePassing | MatchingPursuit):
-        return _without_solving(problem, method, received)
-    if isinstance(detector, PosteriorMethod):
-        result = posterior(problem, detector, key=key)
-        solution = solve(problem, history=True) if method.history else result.estimate
-        status, probability = result.status, result.probability
-    else:
-        limits: dict[str, Any] = {"tol": method.tol, "max_iterations": method.max_iterations}
-        solution = solve(problem, detector, key=key, history=method.history, **limits)
-        status = solution.status
-    evidence = None if problem.antennas is None else evidence_of(problem, solution.activity)
-    return Slot(solution, status, probability, evidence)
-
-
-def _without_solving(problem: Problem, method: Method, received: Complex[Array, "B L M"] | None) -> Slot:
-    """The slot of a baseline that is not a solver. Its scores stand for the activity."""
-    found = detect(
-        method.detector, Observation(problem, received), tol=method.tol, max_iterations=method.max_iterations
-    )
-    assert found.status is not None
-    measures = objective(problem, found.scores), kkt_residual(problem, found.scores)
-    solution = Solution(found.scores, *measures, jnp.array(False), found.status, jnp.array(0), {}, None)
-    probability = found.scores if isinstance(method.detector, MessagePassing) else None
-    return Slot(solution, found.status, probability, None, found.channels)
+    found, problem = run_detector(detector, seen, limits), seen.problem
+    if detector.scores_are == "unknown":
+        return Slot(found, found.scores)
+    if (estimate := found.estimate) is None:
+        return Slot(found, found.scores, objective(problem, found.scores), kkt_residual(problem, found.scores))
+    evidence = None if problem.antennas is None else evidence_of(problem, estimate.activity)
+    return Slot(found, estimate.activity, estimate.objective, estimate.residual, evidence)
 
 
 def _reviewed(slot: Slot, recording: Recording, index: int) -> Slot:
     """What a compiled program cannot do: raise, leave the fit out, or know how the file was rounded."""
-    if np.isnan(slot.solution.activity).all():
-        raise ValueError(str(slot.status))
-    if slot.status.name in SETTLED and recording.is_spoilt_by_rounding(index, np.asarray(slot.solution.activity)):
-        imprecise: Any = np.int32(OUTCOMES.index(Outcome.imprecise))
-        return slot._replace(status=Status(imprecise), evidence=None)
-    return slot if slot.solution.converged else slot._replace(evidence=None)
+    found = slot.found
+    if np.isnan(slot.activity).all():
+        raise ValueError(str(found.status))
+    if (
+        found.converged
+        and found.status != "returned"
+        and recording.is_spoilt_by_rounding(index, np.asarray(slot.activity))
+    ):
+        status = first_of({}, Outcome.imprecise)
+        return slot._replace(
+            found=Detection(found.scores, found.channels, status=status, estimate=found.estimate), evidence=None
+        )
+    return slot if found.estimate is not None and found.estimate.converged else slot._replace(evidence=None)
 
 
 def _with_progress(indices: range) -> Iterable[int]:

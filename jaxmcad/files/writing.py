@@ -70,7 +70,7 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
     def write(file: BinaryIO) -> None:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         table = csv.writer(text)
-        table.writerow(header)
+        table.writerow(map(inert, header))
         table.writerows(map(inert, row) for row in rows)
         text.detach()
 

@@ -1,26 +1,21 @@
 """One detector's errors: its curve, and the figures that sum it up."""
 
-import collections
 import dataclasses
-from collections.abc import Iterable, Mapping
+import types
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmcad.detector import FINISHED, NAN_SCORES
-from jaxmcad.metrics.intervals import PartialRate, Rate, rates, ratio
-from jaxmcad.metrics.tally import AT_HALF, TOP_K, Tally
+from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K
+from jaxmcad.metrics.intervals import PartialRate, Rate, of_metric, rates, ratio
+from jaxmcad.metrics.tally import Tally
 from jaxmcad.metrics.thresholds import STANDARD, Thresholds
 from jaxmcad.numerics.arrays import as_numbers
+from jaxmcad.status import SETTLED
 
-# The figures that need no threshold, with their titles. The table, the exports and the plots all follow this.
-METRICS = {
-    "equal_error_rate": "equal error rate",
-    "top_k_miss": "top-k miss",
-    "exact_recovery": "exact recovery",
-    "channel_error": "channel error",
-}
+METRICS = ("equal_error_rate", *ALWAYS, "channel_error")  # Ours that need no threshold.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,8 +35,11 @@ class ErrorCurve:
     statuses: Mapping[str, int]
     seconds: float
     tally: Tally = dataclasses.field(repr=False)
-    fractions: bool | None = dataclasses.field(default=None, repr=False)  # As its detections said, if they did.
+    fractions: bool | None = dataclasses.field(
+        default=None, repr=False
+    )  # Whether 0.5 is a threshold, if that is known.
     padded_trials: int = dataclasses.field(default=0, repr=False)
+    sketch: Sequence[Any] = dataclasses.field(default=(), repr=False)  # Of its first trials, for resuming.
 
     @classmethod
     def from_scores(
@@ -57,9 +55,13 @@ class ErrorCurve:
             )
         if not np.isin(active, (0, 1)).all():
             raise ValueError("truth must hold only 0 and 1.")
-        values = values.astype(float)
-        statuses = collections.Counter(NAN_SCORES for row in np.isnan(values) if row.any())
-        return cls(detector, {}, dict(statuses), 0.0, Tally.empty().add(values, active == 1))
+        found, trials = (
+            types.SimpleNamespace(scores=values.astype(float)),
+            types.SimpleNamespace(truth=active, number=0),
+        )
+        terms = {name: function(found, trials) for name, function in ALWAYS.items()}
+        statuses = {"nan_scores": count} if (count := int(np.isnan(found.scores).any(1).sum())) else {}
+        return cls(detector, {}, statuses, 0.0, Tally.empty().add(found.scores, active == 1, terms))
 
     @property
     def trials(self) -> int:
@@ -68,7 +70,7 @@ class ErrorCurve:
     @property
     def unconverged(self) -> int:
         """Trials in which the detector did not meet its stopping rule, or gave NaN."""
-        return sum(count for name, count in self.statuses.items() if name not in FINISHED)
+        return sum(count for name, count in self.statuses.items() if name not in SETTLED)
 
     @property
     def thresholds(self) -> Thresholds:
@@ -88,23 +90,41 @@ class ErrorCurve:
     @property
     def top_k_miss(self) -> Rate:
         """The share of active devices missed, when as many of the highest scores are chosen as there are active."""
-        return metric(self, "top_k_miss")
+        return self.metric("top_k_miss")
 
     @property
     def exact_recovery(self) -> Rate:
         """The share of trials in which that choice missed none."""
-        return metric(self, "exact_recovery")
+        return self.metric("exact_recovery")
 
     @property
     def channel_error(self) -> Rate:
         """The squared error of the channel estimates over the channels' energy, each summed over all trials."""
-        if "channel_error" not in recorded([self]):
-            raise ValueError("channel_error was not recorded: run the trials with monte_carlo(..., channels=True).")
-        return metric(self, "channel_error")
+        return self.metric("channel_error")
+
+    def metric(self, name: str) -> Rate:
+        """The estimate and the 95% interval of one of your own metrics, or of one of ours that needs no threshold."""
+        if name not in (names := recorded([self])):
+            advice = "channels=True" if name == "channel_error" else f"metrics={{{name!r}: function}}"
+            raise ValueError(f"{name} was not recorded, only {', '.join(names)}: run the trials with {advice}.")
+        if name == "equal_error_rate":
+            return self.equal_error_rate
+        if name == "channel_error":
+            sums, active = (
+                self.tally.metric(AT_HALF if decides_at_half(self) else TOP_K),
+                self.tally.metric("top_k_miss"),
+            )
+            found = ratio(sums, active.devices_squared / max(active.devices, 1))
+        else:
+            found = of_metric(sums := self.tally.metric(name))
+        rate = (PartialRate if sums.trials < self.trials else Rate)(*map(float, found))
+        if isinstance(rate, PartialRate):
+            rate.trials = sums.trials
+        return rate
 
     @property
     def equal_error_rate(self) -> Rate:
-        """Where the two rates meet."""
+        """Where the two rates meet. If they cross between two thresholds, the scores between are split at random."""
         missed, false = self._closed()
         if np.isnan(missed.estimate + false.estimate).any():
             return Rate(np.nan, 0.0, 1.0)
@@ -128,14 +148,33 @@ class ErrorCurve:
         missed, false = (Rate(*(part.item() for part in rate)) for rate in error_rates(self, threshold))
         return missed, false
 
+    def threshold_at(self, false_alarm: float) -> float:
+        """The lowest of `thresholds` at which the false-alarm rate was seen to be no more than the given one."""
+        _require_rate(false_alarm)
+        if not false_alarm * (idle := self.tally.devices[1, 0]) >= 1:
+            raise ValueError(
+                f"false_alarm {false_alarm} is too low to be seen among {idle} idle devices: run more trials."
+            )
+        thresholds = self.thresholds
+        keeps = self.tally.at(thresholds).errors[1] / idle <= false_alarm
+        return float(thresholds[keeps.argmax()]) if keeps.any() else np.inf
+
     def missed_detection_at(self, false_alarm: float) -> Rate:
-        """Missed detection where the false-alarm rate is the given one. The interval allows for both rates' errors."""
-        if not 0 < false_alarm < 1:
-            raise ValueError(f"false_alarm must lie strictly between 0 and 1, not {false_alarm}.")
+        """Missed detection where the false-alarm rate is the given one. The interval allows for both rates' errors.
+
+        It is interpolated between two thresholds, but never towards declaring all devices or none. Above the highest
+        false-alarm rate of the curve, it is the miss rate there. The estimate is NaN below the curve's lowest rate, and
+        where not even one false alarm is expected among the idle devices that were drawn.
+        """
+        _require_rate(false_alarm)
         missed, false = self._closed()
         if np.isnan(missed.estimate + false.estimate).any():
             return Rate(np.nan, 0.0, 1.0)
-        estimate = _where_zero(false_alarm - false.estimate, missed.estimate)
+        inner = (missed.estimate + 1 - false.estimate) % 2 > 0  # Some devices are declared active, and some are not.
+        keeps = inner & (false.estimate <= false_alarm)
+        estimate = np.nan
+        if keeps.any() and false_alarm * self.tally.devices[1, 0] >= 1:
+            estimate = _where_zero(false_alarm - false.estimate[inner], missed.estimate[inner])
         low = missed.low[false.low >= false_alarm].max(initial=0.0)
         return Rate(estimate, float(low), float(missed.high[false.high <= false_alarm].min(initial=1.0)))
 
@@ -146,30 +185,14 @@ class ErrorCurve:
         return Rate(*(np.r_[0, part, 1] for part in missed)), Rate(*(np.r_[1, part, 0] for part in false))
 
 
-def recorded(curves: Iterable[ErrorCurve]) -> dict[str, str]:
-    """`METRICS`, without the channel error unless it was asked for."""
-    asked = any({AT_HALF, TOP_K} & set(curve.tally.metrics) for curve in curves)
-    return {name: title for name, title in METRICS.items() if asked or name != "channel_error"}
+def recorded(curves: Iterable[ErrorCurve]) -> list[str]:
+    """Our metrics, with the channel error only if it was asked for, and then the user's."""
+    names = ("channel_error" if name in (AT_HALF, TOP_K) else name for c in curves for name in c.tally.metrics)
+    return list(dict.fromkeys([*METRICS[:-1], *names]))
 
 
-def metric(curve: ErrorCurve, name: str) -> Rate:
-    """One of `METRICS`. It says so if it does not cover all trials."""
-    if name == "equal_error_rate":
-        return curve.equal_error_rate
-    if name == "channel_error":
-        sums, active = (
-            curve.tally.metric(AT_HALF if decides_at_half(curve) else TOP_K),
-            curve.tally.metric("top_k_miss"),
-        )
-        found = ratio(sums, active.devices_squared / max(active.devices, 1))
-    else:
-        sums = curve.tally.metric(name)
-        found = rates(sums)
-    rate = Rate(*map(float, found))
-    if sums.trials < curve.trials:
-        rate = PartialRate(*rate)
-        rate.trials = sums.trials
-    return rate
+def title(metric: str) -> str:
+    return metric.replace("top_k", "top-k").replace("_", " ") if metric in METRICS else metric
 
 
 def error_rates(curve: ErrorCurve, thresholds: Any) -> tuple[Rate, Rate]:
@@ -193,8 +216,13 @@ def label(curve: ErrorCurve) -> str:
     return ", ".join([curve.detector, *(f"{name}={value}" for name, value in curve.point.items())])
 
 
+def _require_rate(false_alarm: float) -> None:
+    if not 0 < false_alarm < 1:
+        raise ValueError(f"false_alarm must lie strictly between 0 and 1, not {false_alarm}.")
+
+
 def _where_zero(rising: np.ndarray, values: np.ndarray) -> float:
-    """`values` where `rising` first reaches 0. Between thresholds, a coin that picks one of them gives the line."""
+    """`values` where `rising` first reaches 0. Picking one of two thresholds at random gives the line between them."""
     after = int(np.argmax(rising >= 0))
-    share = rising[after] / (rising[after] - rising[after - 1])
+    share = rising[after] / (rising[after] - rising[after - 1]) if after else 0
     return float(values[after] + share * (values[after - 1] - values[after]))

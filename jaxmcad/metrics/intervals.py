@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmcad.metrics.tally import Sums
+from jaxmcad.metrics.tally import MetricSums, Sums
 
 _TAIL = 0.025
 
@@ -20,7 +20,7 @@ class Rate(NamedTuple):
         if np.ndim(self.estimate):
             return repr(self)
         if np.isnan(self.estimate):
-            return "no such device"
+            return "no data"
         return f"{self.estimate:.2e} [{self.low:.2e}, {self.high:.2e}]" if self.estimate else f"< {self.high:.1e}"
 
 
@@ -35,7 +35,7 @@ class PartialRate(Rate):
     __repr__ = __str__
 
 
-def rates(sums: Sums) -> Rate:
+def rates(sums: Sums | MetricSums) -> Rate:
     """Clopper-Pearson intervals at an effective sample size, after Korn and Graubard (Survey Methodology, 1998).
 
     Errors come in bursts, so the variance is taken between trials, and the number of devices is scaled down to the
@@ -63,7 +63,7 @@ def rates(sums: Sums) -> Rate:
     return Rate(rate, low, high)
 
 
-def ratio(sums: Sums, per_trial: float) -> Rate:
+def ratio(sums: Sums | MetricSums, per_trial: float) -> Rate:
     """For squared errors over energies, with `per_trial` active devices: Student's interval for the logarithm.
 
     The degrees of freedom follow the number of trials that share either sum, since a few can hold nearly all of it.
@@ -81,9 +81,25 @@ def ratio(sums: Sums, per_trial: float) -> Rate:
     return Rate(rate, low, high) if np.isfinite(high) else Rate(rate, 0.0, np.inf)
 
 
-def _moments(sums: Sums) -> tuple[Any, Any, Any]:
+def of_metric(sums: MetricSums) -> Rate:
+    """The interval that suits the values so far: counts of cases, other numbers of one sign, or any numbers."""
+    if not sums.not_counts:
+        return rates(sums)
+    if not sums.negative and sums.errors:
+        return ratio(sums, np.inf)
+    from scipy import special
+
+    with np.errstate(all="ignore"):
+        mean, variance, trials = _moments(sums)
+        reach = np.nan_to_num(-special.stdtrit(trials - 1, _TAIL) * np.sqrt(variance), nan=np.inf, posinf=np.inf)
+    return Rate(mean, mean - reach, mean + reach)
+
+
+def _moments(sums: Sums | MetricSums) -> tuple[Any, Any, Any]:
     """The ratio, its variance between trials, and the effective number of trials."""
-    _, errors, errors_squared, errors_by_devices, devices, devices_squared = (np.asarray(each, float) for each in sums)
+    _, errors, errors_squared, errors_by_devices, devices, devices_squared = (
+        np.asarray(each, float) for each in sums[:6]
+    )
     rate = errors / devices
     # A trial is evidence only as far as it holds devices: this many trials of equal size would say as much.
     trials = devices**2 / devices_squared

@@ -1,17 +1,13 @@
-"""Error counts, summed over trials. They are integers, so the batching cannot change them."""
+"""Error counts and metrics, summed over trials in a way that the batching cannot change."""
 
-import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
+from jaxmcad.detectors.decisions import Marks, Scores
 from jaxmcad.metrics.thresholds import MOST_BITS, Thresholds, refine
-
-Scores = Float[np.ndarray, "trials D"]
-Marks = Bool[np.ndarray, "trials D"]
-AT_HALF, TOP_K = "channel_error_at_half", "channel_error_top_k"  # Metrics, by how devices are declared active.
-_TIE_SEED = 0x7135
 
 
 class Sums(NamedTuple):
@@ -24,13 +20,28 @@ class Sums(NamedTuple):
     devices: Any = 0
     devices_squared: Any = 0
 
-    @classmethod
-    def of(cls, errors: Int[np.ndarray, "trials"], devices: Int[np.ndarray, "trials"]) -> "Sums":
-        terms = errors, errors**2, errors * devices, devices, devices**2
-        return cls(len(errors), *(term.sum().item() for term in terms))
-
     def plus(self, other: "Sums") -> "Sums":
         return Sums(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class MetricSums(NamedTuple):
+    """`Sums` of a metric's numerators and denominators, and what kind of numbers they were."""
+
+    trials: int = 0
+    errors: float = 0
+    errors_squared: float = 0
+    errors_by_devices: float = 0
+    devices: float = 0
+    devices_squared: float = 0
+    not_counts: int = 0  # The trials whose value was not so many cases out of so many.
+    negative: int = 0
+
+    def add(self, numerators: Float[np.ndarray, "trials"], denominators: Float[np.ndarray, "trials"]) -> "MetricSums":
+        top, bottom = np.asarray(numerators, float), np.asarray(denominators, float)
+        counts = (top >= 0) & (top <= bottom) & (top % 1 == 0) & (bottom % 1 == 0)
+        terms = np.column_stack([top**0, top, top**2, top * bottom, bottom, bottom**2, ~counts, top < 0])
+        totals = np.vstack([self, terms]).cumsum(0)[-1].tolist()  # One by one, so that they are always rounded alike.
+        return MetricSums(*(int(total) if total.is_integer() and abs(total) < 2**53 else total for total in totals))
 
 
 class Tally(NamedTuple):
@@ -44,7 +55,7 @@ class Tally(NamedTuple):
     devices_squared: Int[np.ndarray, "2 1"]
     thresholds: Thresholds
     bits: int
-    metrics: dict[str, Sums]  # Each counts its own trials, since a file may be older than the metric.
+    metrics: dict[str, MetricSums]  # Each counts its own trials, since a file may be older than the metric.
 
     @classmethod
     def empty(cls) -> "Tally":
@@ -58,28 +69,20 @@ class Tally(NamedTuple):
         errors = (each[:, index] for each in (self.errors, self.errors_squared, self.errors_by_devices))
         return Sums(self.trials, *errors)._replace(devices=self.devices, devices_squared=self.devices_squared)
 
-    def metric(self, name: str) -> Sums:
-        return self.metrics.get(name, Sums())
+    def metric(self, name: str) -> MetricSums:
+        return self.metrics.get(name, MetricSums())
 
-    def add(self, scores: Scores, active: Marks) -> "Tally":
-        """With the next trials. A device is declared active when its score is over the threshold; NaN is an error."""
-        unknown, scores = np.isnan(scores), nan_as_errors(scores, active)
-        order = np.argsort(scores, axis=1)
-        scores, active, unknown = (np.take_along_axis(each, order, 1) for each in (scores, active, unknown))
+    def add(self, scores: Scores, active: Marks, metrics: Mapping[str, Any]) -> "Tally":
+        """With the next trials, and each metric's numerators and denominators in them.
 
+        A device is declared active when its score is over the threshold. NaN is an error.
+        """
+        order = np.argsort(scores := nan_as_errors(scores, active), axis=1)
+        scores, active = (np.take_along_axis(each, order, 1) for each in (scores, active))
         thresholds, bits = refine(self.thresholds, self.bits, scores)
         sums = self.at(thresholds).plus(_errors(scores, active, thresholds))
-        counts = active.sum(1)
-        missed = counts - _found_among_highest(scores, active & ~unknown, counts, self.trials)
-        recovered = (missed == 0) & ~unknown.any(1)
-        new = {"top_k_miss": Sums.of(missed, counts), "exact_recovery": Sums.of(1 * recovered, np.ones_like(counts))}
-        metrics = self.metrics | {name: self.metric(name).plus(more) for name, more in new.items()}
-        return Tally(*sums, thresholds, bits, metrics)
-
-    def add_ratio(self, name: str, terms: Float[np.ndarray, "trials 2"]) -> "Tally":
-        """With real numerators and denominators. They are added one by one, so that batching cannot change the sums."""
-        sums = functools.reduce(Sums.plus, (Sums.of(*pair) for pair in terms[..., None]), self.metric(name))
-        return self._replace(metrics=self.metrics | {name: sums})
+        grown = {name: self.metric(name).add(*terms) for name, terms in metrics.items()}
+        return Tally(*sums, thresholds, bits, self.metrics | grown)
 
 
 def nan_as_errors(scores: Scores, active: Marks) -> Scores:
@@ -103,14 +106,3 @@ def _errors(rising: Scores, active: Marks, thresholds: Thresholds) -> Sums:
         errors_by_devices=quiet.devices_squared - quiet.errors_by_devices,
     )
     return Sums(len(rising), *map(np.stack, zip(missed[1:], false[1:], strict=True)))
-
-
-def _found_among_highest(rising: Scores, wanted: Marks, counts: Int[np.ndarray, "trials"], first: int) -> np.ndarray:
-    """How many wanted devices are among each trial's `counts` highest. Lots, seeded by its number, settle ties."""
-    lowest = np.take_along_axis(rising, -np.maximum(counts, 1)[:, None], 1)
-    above, tied = rising > lowest, rising == lowest
-    places, good, bad = counts - above.sum(1), (tied & wanted).sum(1), (tied & ~wanted).sum(1)
-    lucky = np.minimum(good, places)
-    for row in np.flatnonzero((good > 0) & (bad > 0) & (places < good + bad)).tolist():
-        lucky[row] = np.random.default_rng([_TIE_SEED, first + row]).hypergeometric(good[row], bad[row], places[row])
-    return (above & wanted).sum(1) + lucky

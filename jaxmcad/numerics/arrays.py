@@ -67,8 +67,8 @@ def standard_numerics(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def resized(array: np.ndarray, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
-    """`array`, cut off or filled up at the end of each axis."""
+def resized(array: Any, shape: tuple[int, ...], fill: float = 0) -> Any:
+    """A NumPy `array`, cut off or filled up at the end of each axis."""
     corner = array[tuple(map(slice, shape))]
     if corner.shape == shape:
         return corner

@@ -50,6 +50,11 @@ class Programs:
 
     def run(self, function: Callable[..., Any], *arguments: Any, options: Options = QUICK) -> Any:
         """`jax.jit(function)(*arguments)` on the default device, from NumPy arrays to NumPy arrays."""
+        program, leaves = self.find(function, arguments, options)
+        return jax.tree.map(np.asarray, program(*leaves))
+
+    def find(self, function: Callable[..., Any], arguments: tuple[Any, ...], options: Options = QUICK) -> Any:
+        """The program, and the flat arguments to call it with."""
         leaves, structure = jax.tree.flatten(arguments)
         leaves = [np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype).name) for leaf in leaves)
@@ -57,8 +62,8 @@ class Programs:
         if key not in self._found:
             with clock.paused(), self._locks.setdefault(key, threading.Lock()):
                 if key not in self._found:
-                    self._found[key] = self._find(*key)
-        return jax.tree.map(np.asarray, self._found[key](*leaves))
+                    self._found[key] = self._obtain(*key)
+        return self._found[key], leaves
 
     def map(self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]], width: int) -> Iterator[Any]:
         """`run` for each tuple of arguments. A CPU is faster one at a time, an accelerator `width` side by side."""
@@ -70,12 +75,12 @@ class Programs:
         results = self.run(_side_by_side, Static(function), stacked)
         yield from (jax.tree.map(lambda each, index=index: each[index], results) for index in range(len(calls)))
 
-    def _find(self, description: tuple[Any, ...], device: Any) -> jax.stages.Compiled:
+    def _obtain(self, description: tuple[Any, ...], device: Any) -> jax.stages.Compiled:
         name = name_of_program(description, device)
         if name is None:
             with _trace_context(self._token):  # Or JAX would reuse the trace of a function whose weights have changed.
-                return _compile(*description, device)
-        program = _in_memory.pop(name, None) or _load(name, device) or _store(name, _compile(*description, device))
+                return _compile(description, device)
+        program = _in_memory.pop(name, None) or _load(name, device) or _store(name, _compile(description, device))
         _in_memory[name] = program
         for oldest in list(_in_memory)[:-_MOST_IN_MEMORY]:
             _in_memory.pop(oldest, None)
@@ -91,9 +96,8 @@ def _side_by_side(function: Static, stacked: tuple[Any, ...]) -> Any:
     return jax.vmap(function.value)(*stacked)
 
 
-def _compile(
-    function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...], options: Options, device: Any
-) -> jax.stages.Compiled:
+def _compile(description: tuple[Any, ...], device: Any) -> jax.stages.Compiled:
+    function, structure, shapes, options = description
     log.info("Compiling for these sizes; later runs will start sooner.")
     sharding = jax.sharding.SingleDeviceSharding(device)
     flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))

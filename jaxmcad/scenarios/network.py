@@ -38,6 +38,19 @@ class Sizes(NamedTuple):
     def devices(self) -> int:
         return self.groups * self.members
 
+    @property
+    def most(self) -> int:
+        """The antennas of the station that has the most."""
+        return int(np.max(self.antennas))
+
+    @property
+    def signal_shape(self) -> tuple[int, int, int]:
+        return self.stations, self.length, self.most
+
+    @property
+    def channel_shape(self) -> tuple[int, int, int]:
+        return self.stations, self.devices, self.most
+
 
 class _Drawn(NamedTuple):
     signatures: Complex[Array, "L D"]
@@ -71,6 +84,11 @@ class Network(abc.ABC):
         """The sizes of the arrays, which in a `padded` scenario are larger than `sizes`."""
         return vars(self).get("_padded", self.sizes)
 
+    @property
+    def _overridden(self) -> list[str]:
+        """The options that have no effect, since `activity_rate` takes their place."""
+        return [name for name in self.static_fields if name.startswith("active") and self.activity_rate is not None]
+
     @abc.abstractmethod
     def _gains(self, key: PRNGKeyArray) -> Float[Array, "B D"]:
         """Received power over noise power."""
@@ -91,9 +109,7 @@ class Network(abc.ABC):
         """What `sample` draws, with the received signal and the channels behind it."""
         if namespace(self.sizes.antennas) is jnp:
             raise ValueError("trial needs antennas to be known, since it sets a shape: close over the scenario.")
-        return Trial(
-            *self.sample(key, network_key), *self.signals(key, network_key, most=int(np.max(self.sizes.antennas)))
-        )
+        return Trial(*self.sample(key, network_key), *self.signals(key, network_key, most=self.sizes.most))
 
     @functools.partial(jax.jit, static_argnames="most")
     @by_instance

@@ -1,6 +1,7 @@
 """Algorithm 2 of Wang, Liu, Chen and Yu (SPAWC 2021): coordinate descent on the devices that break optimality most."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,6 +31,8 @@ class ActiveSet(CoordinateDescent):
     """
 
     schedule: Schedule = eqx.field(static=True, default=paper_schedule)
+    command_name: ClassVar = "active-set"
+    cost: ClassVar[float] = 5
 
     def choose(self, model: Model, point: Point, turn: Turn) -> Bool[Array, "D"]:
         chosen = select(point.activity, point.gradient, model.upper, turn, self.schedule)

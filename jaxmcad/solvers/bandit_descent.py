@@ -1,5 +1,7 @@
 """Coordinate descent with Bernoulli sampling, after Dong, Zhang, Shi and Wang (arXiv 2001.10237)."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,7 @@ class BanditDescent(CoordinateDescent):
     """
 
     greed: float = eqx.field(static=True, default=0.6, converter=float)
+    command_name: ClassVar = "bandit-descent"
 
     def __check_init__(self) -> None:
         if not 0 <= self.greed <= 1:

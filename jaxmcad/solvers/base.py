@@ -3,10 +3,10 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from jaxmcad.detector import Detection, Detector, Limits, Observation
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point
@@ -42,12 +42,19 @@ class Work(NamedTuple):
         return cls(jnp.array(before.size), jnp.array(before.size), jnp.sum(after != before))
 
 
-class Solver(eqx.Module):
+class Solver(Detector):
     """An algorithm. A subclass writes `step`; `solve` adds stopping, status, history and derivatives."""
 
     # Baselines solve some other problem, so they are never reported as converged.
     maximises_likelihood: ClassVar[bool] = True
     default_iterations: ClassVar[int] = 500
+    has_estimate: ClassVar[bool] = True
+
+    def run(self, seen: Observation, limits: Limits) -> Detection:
+        from jaxmcad.solvers.solve import solve  # Which needs this class.
+
+        solution = solve(seen.problem, self, key=seen.key, history=limits.history, **limits.given())
+        return Detection(solution.activity, status=solution.status, estimate=solution)
 
     def prepare(self, problem: Problem) -> Problem:
         """The problem that the steps work on."""

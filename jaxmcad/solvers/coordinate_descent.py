@@ -1,5 +1,7 @@
 """Algorithm 1 of Wang, Liu, Chen and Yu (SPAWC 2021): random permuted coordinate descent."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -17,6 +19,9 @@ from jaxmcad.solvers.coordinate_step import Diagonal, best_move, probe, update
 
 class CoordinateDescent(Solver):
     """The paper's algorithm 1: each iteration minimises f exactly along every device, in a fresh random order."""
+
+    command_name: ClassVar = "coordinate-descent"
+    cost: ClassVar[float] = 15
 
     def choose(self, model: Model, point: Point, turn: Turn) -> Bool[Array, "D"]:
         """The devices that this iteration visits."""

@@ -1,6 +1,6 @@
 """Fisher scoring on all devices at once, finished by Newton's method on those still in doubt."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -32,6 +32,8 @@ class State(NamedTuple):
 
 class FisherScoring(Solver):
     """The default solver: a few matrix products move all devices at once, in a metric near the Fisher information."""
+
+    command_name: ClassVar = "fisher-scoring"
 
     def view(self, model: Model) -> Model:
         return early_passes.with_float32(model.conditioned())

@@ -1,6 +1,6 @@
 """Any Optax optimiser as a solver."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,6 +39,14 @@ class ProjectedOptax(Solver):
 
     optimizer: Any = eqx.field(static=True)
     default_iterations: ClassVar[int] = 10_000
+    command_name: ClassVar = "adam"
+    cost: ClassVar[float] = 8
+
+    @classmethod
+    def by_command_name(cls, activity_rate: float | None) -> Self:
+        import optax
+
+        return cls(optax.adam(0.05))
 
     def __check_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):

@@ -1,51 +1,41 @@
-"""One batch of trials, drawn and detected. This is what a thread or a cluster's worker runs."""
+"""One batch of trials: drawn, detected and measured. This is what a thread or a cluster's worker runs."""
 
+import collections
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmcad.detector import (
-    FINISHED,
-    NAN_CHANNELS,
-    NAN_SCORES,
-    RETURNED,
-    Detection,
-    NotReceived,
-    Observation,
-)
+from jaxmcad.detector import Detection
+from jaxmcad.detectors.decisions import Marks, Scores, half_is_threshold
 from jaxmcad.detectors.failure import Failure
-from jaxmcad.detectors.names import as_pytree, cost_in_solves, detect, is_ours
-from jaxmcad.metrics.tally import Marks, Scores
-from jaxmcad.numerics.arrays import require_shape, resized
-from jaxmcad.problem import resized_problem
+from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, Metric, as_ratio, channel_error
 from jaxmcad.programs import clock
-from jaxmcad.programs.compiling import Static
-from jaxmcad.programs.names import is_our_code
-from jaxmcad.studies.channel_errors import ChannelErrors, channel_errors
+from jaxmcad.studies.detecting import detections
 from jaxmcad.studies.job import Job
+from jaxmcad.studies.sketch import SKETCHED_TRIALS, Sketch, sketch_of
 from jaxmcad.studies.trials import Trials
 
 
-class Detected(NamedTuple):
-    """One detector on one batch."""
+class Result(NamedTuple):
+    """One detector on one trial."""
 
     scores: Scores
-    statuses: np.ndarray
-    seconds: np.ndarray
-    padded: np.ndarray
-    fractions: bool | None
-    channel_errors: ChannelErrors
+    status: str
+    seconds: float
+    padded: bool
+    metrics: dict[str, tuple[float, float]]
+    sketch: Sketch | None
 
 
 class Batch(NamedTuple):
-    """After a failure, `active` holds only the trials before it, which every detector has done."""
+    """After a failure, it holds only the trials before it, which every detector and metric has done."""
 
     active: Marks
-    detected: list[Detected]
+    results: list[list[Result]]  # For each detector.
     failure: Failure | None
 
 
@@ -58,116 +48,73 @@ def run_batch(
 ) -> Batch:
     """These trials, each from a key that depends on the seed and its number alone.
 
-    Args:
-        job: What to do.
-        numbers: Which trials.
-        device: Where.
-        stop: Once it is set, nobody is waiting for the result.
-        in_order: Runs the part that calls the user's plain functions.
+    Once `stop` is set, nobody is waiting for the result. `in_order` runs the part with the user's plain functions.
     """
-    count, failure = len(numbers), None
-    results: dict[str, Detected] = {}
+    plain = [name for name, detector in job.detectors.items() if not detector.is_traceable]
 
-    def run(names: list[str]) -> None:
-        nonlocal count, failure
-        for name in names:
-            detections, seconds, padded = [], [], []
-            found = (_plainly if as_pytree(job.detectors[name]) is None else _compiled)(job, name, trials)
-            try:
-                while len(detections) < count and not (stop and stop.is_set()):
-                    start = clock.now()
-                    detection, is_padded = next(found)
-                    if detections and (detection.channels is None) != (detections[0].channels is None):
-                        raise ValueError("channels must be returned in every trial or in none.")
-                    detections.append(detection), seconds.append(clock.now() - start), padded.append(is_padded)
-            except Exception as error:
-                failure = Failure.of(f"Detector {name!r} failed on trial {numbers[len(detections)]}", error)
-            if count := len(detections):
-                results[name] = _detected(detections, np.array(seconds), np.array(padded), trials)
-
-    def run_plain() -> None:
-        with jax.enable_x64(job.x64), jax.default_device(device):
-            run(plain)
+    def call_users_code() -> None:
+        with jax.enable_x64(job.x64), jax.default_device(device):  # Each thread has its own settings.
+            for name in plain:
+                work.detect(name)
+            for name in job.detectors:
+                work.measure(name, job.metrics)
 
     with jax.enable_x64(job.x64), jax.default_device(device):
-        trials = Trials(job, numbers)
-        plain = [name for name, detector in job.detectors.items() if as_pytree(detector) is None]
-        compiled = [name for name in job.detectors if name not in plain]
-        first = threading.get_native_id() % max(len(compiled), 1)  # So that threads compile different programs.
-        run(compiled[first:] + compiled[:first])
-        if job.readers:
-            trials.received(0)
-    if plain:
-        in_order(run_plain) if in_order else run_plain()
-    return Batch(trials.active[:count], [results[name] for name in job.detectors] if count else [], failure)
+        work = _Work(job, Trials(job, numbers), stop or threading.Event())
+        for name in job.detectors:
+            if name not in plain:
+                work.detect(name)
+            elif name in job.readers:
+                work.trials.received(0)  # Now, while other threads can draw theirs too.
+    if plain or job.metrics:
+        in_order(call_users_code) if in_order else call_users_code()
+    results = [[work.result(name, index) for index in range(work.count)] for name in job.detectors]
+    return Batch(work.trials.active[: work.count], results, work.failure)
 
 
-def _plainly(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, bool]]:
-    """The function may write to what it is given, and use one array for all its answers. So both are copied."""
-
-    def received(index: int) -> np.ndarray | None:
-        job.readers.add(name)
-        return jax.tree.map(np.array, trials.received(index))
-
-    for index in range(len(trials.numbers)):
-        seen = jax.tree.map(lambda each: each.copy(), trials.observation(index))
-        detection = detect(job.detectors[name], seen.with_received(functools.partial(received, index)))
-        yield jax.tree.map(np.array, _kept(detection, job)), False
+def our_metrics(job: Job, name: str) -> dict[str, Metric]:
+    """If only the whole curve will show whether 0.5 is a threshold, the channel error is kept for both rules."""
+    at_half = half_is_threshold(job.detectors[name], job.source.known_gains)
+    rules = {rule: half for rule, half in ((AT_HALF, True), (TOP_K, False)) if job.channels and at_half in (half, None)}
+    return ALWAYS | {rule: functools.partial(channel_error, at_half=half) for rule, half in rules.items()}
 
 
-def _compiled(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, bool]]:
-    detector, own, signal = job.detectors[name], trials.sizes, name in job.readers
-    can_pad = is_ours(detector) and is_our_code(detector) and not any(map(np.ndim, jax.tree.leaves(detector)))
-    shapes = [(can_pad and job.padding(number, cost_in_solves(detector), signal)) or own for number in trials.numbers]
+class _Work:
+    def __init__(self, job: Job, trials: Trials, stop: threading.Event) -> None:
+        self.job, self.trials, self.stop, self.count = job, trials, stop, len(trials.numbers)
+        self.failure: Failure | None = None
+        self.found: dict[str, list[tuple[tuple[Detection, bool], float]]] = {}
+        self.measured: dict[str, dict[str, list[Any]]] = collections.defaultdict(dict)
 
-    def arguments(index: int) -> tuple[Any, ...]:
-        seen, to = trials.observation(index, trials.received(index) if signal else None), shapes[index]
-        seen.problem = resized_problem(seen.problem, to.length, to.devices)
-        if signal and to is not own:
-            seen = seen.with_received(resized(seen.received, (to.stations, to.length, to.antennas)))
-        return as_pytree(detector), seen, job.tol, Static(job.max_iterations), Static(job.channels)
+    def detect(self, name: str) -> None:
+        self.found[name] = self._collect(f"Detector {name!r}", detections(self.job, name, self.trials))
+        self.measure(name, our_metrics(self.job, name))
 
-    try:
-        calls = map(arguments, range(len(shapes)))
-        for to, found in zip(shapes, job.programs.map(_detect, calls, job.width), strict=True):
-            channels = found.channels
-            if channels is not None and to is not own:
-                channels = resized(channels, (own.stations, own.devices, int(np.max(own.antennas))))
-            padded = (to.length, to.devices) != (own.length, own.devices) or signal and to.antennas != own.antennas
-            yield _kept(found._replace(scores=found.scores[: own.devices], channels=channels), job), padded
-    except NotReceived:
-        if signal:
-            raise
-        job.readers.add(name)
-        yield from _compiled(job, name, trials)
+    def measure(self, name: str, metrics: Mapping[str, Metric]) -> None:
+        def values(function: Metric, is_users: bool) -> Iterator[tuple[float, float]]:
+            for index, ((found, _), _) in enumerate(self.found[name]):
+                yield as_ratio(function(jax.tree.map(np.copy, found) if is_users else found, self.trials.trial(index)))
 
+        for metric, function in metrics.items():
+            what = f"Metric {metric!r} of detector {name!r}"
+            self.measured[name][metric] = self._collect(what, values(function, metric in self.job.metrics))
 
-def _detect(detector: Any, seen: Observation, tol: float, max_iterations: Static, channels: Static) -> Detection:
-    seen.key = jax.random.wrap_key_data(seen.key)
-    found = detect(detector, seen, tol=tol, max_iterations=max_iterations.value)
-    return found if channels.value else found._replace(channels=None)
+    def result(self, name: str, index: int) -> Result:
+        (found, padded), seconds = self.found[name][index]
+        metrics = {metric: values[index][0] for metric, values in self.measured[name].items()}
+        scores, sketch = np.asarray(found.scores, float), None
+        if self.trials.numbers[index] < SKETCHED_TRIALS:
+            sketch = sketch_of(self.trials.trial(index), scores, {each: metrics[each] for each in self.job.metrics})
+        return Result(scores, found.status.name, seconds, padded, metrics, sketch)
 
-
-def _kept(detection: Detection, job: Job) -> Detection:
-    if not job.channels or detection.channels is None:
-        return detection._replace(channels=None)
-    shape = (*detection.channels.shape[:2], int(np.max(job.source.sizes.antennas)))
-    require_shape("channels", detection.channels, shape, meaning="which is (B, D, M)")
-    return detection
-
-
-def _detected(detections: list[Detection], seconds: np.ndarray, padded: np.ndarray, trials: Trials) -> Detected:
-    detection = jax.tree.map(lambda *parts: np.stack(parts), *detections)
-    scores = np.asarray(detection.scores, float)
-    statuses = np.full(len(scores), RETURNED) if detection.status is None else detection.status.name
-    faults = {NAN_SCORES: np.isnan(scores).any(1)}
-    if detection.channels is not None:
-        faults[NAN_CHANNELS] = ~np.isfinite(detection.channels).all((1, 2, 3))
-    for name, found in faults.items():
-        statuses = np.where(found & np.isin(statuses, FINISHED), name, statuses)
-    known_gains = all((problem.upper == 1).all() for problem in trials.problems)
-    fractions = None if known_gains else False
-    if detection.fractions is not None:
-        fractions = bool(np.all(detection.fractions))
-    errors = channel_errors(trials, scores, detection.channels, fractions, known_gains) if trials.job.channels else {}
-    return Detected(scores, statuses, seconds, padded, fractions, errors)
+    def _collect(self, what: str, values: Iterator[Any]) -> list[tuple[Any, float]]:
+        """Each trial's value and its seconds. An error ends the batch at its trial."""
+        done: list[tuple[Any, float]] = []
+        try:
+            while len(done) < self.count and not self.stop.is_set():
+                start = clock.now()
+                done.append((next(values), clock.now() - start))
+        except Exception as error:
+            self.failure = Failure.of(f"{what} failed on trial {self.trials.numbers[len(done)]}", error)
+        self.count = len(done)
+        return done

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxmcad.detectors.names import Detector
+from jaxmcad.detector import Detector, Limits
+from jaxmcad.metrics.functions import Metric
 from jaxmcad.programs.compiling import Programs
 from jaxmcad.scenarios.network import Sizes
 from jaxmcad.studies.padding import padded_sizes
@@ -12,18 +13,18 @@ from jaxmcad.studies.source import Source
 class Job(NamedTuple):
     source: Source
     detectors: dict[str, Detector]
+    metrics: dict[str, Metric]  # The user's own.
+    channels: bool
     seed: int
     network_seed: int | None
-    tol: float
-    max_iterations: int | None
+    limits: Limits
     x64: bool
-    channels: bool
     sweep: tuple[Sizes, ...]  # The sizes at every point.
-    threads: int
-    batch_size: int
-    side_by_side: bool  # Whether a batch runs under `vmap`, as on an accelerator.
+    readers: set[str]  # The detectors that need Y, or have been found to read it.
     programs: Programs
-    readers: set[str]  # The detectors that have been found to read Y.
+    side_by_side: bool  # Whether a batch runs under `vmap`, as on an accelerator.
+    threads: int = 1
+    batch_size: int = 1
 
     @property
     def width(self) -> int:

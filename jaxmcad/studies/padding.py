@@ -8,8 +8,6 @@ of trials asked for, or on what was compiled before.
 import functools
 import math
 
-import numpy as np
-
 from jaxmcad.scenarios.network import Sizes
 
 _COMPILE_SECONDS = 10  # On one core, like the two rates below. Only their ratios matter.
@@ -35,11 +33,11 @@ def padded_sizes(own: Sizes, sweep: tuple[Sizes, ...], trial: int, solves: float
 @functools.lru_cache(maxsize=64)
 def _plan(sweep: tuple[Sizes, ...], solves: float, signal: bool) -> dict[Sizes, tuple[Sizes | None, float]]:
     def shapes(sizes: Sizes) -> Sizes:
-        return sizes._replace(antennas=int(np.max(sizes.antennas)) if signal else 0)
+        return sizes._replace(antennas=sizes.most if signal else 0)
 
     def seconds(sizes: Sizes) -> float:
         solving = solves * _SOLVE_SECONDS * sizes.devices * sizes.length**2
-        return sizes.stations * (solving + _SIGNAL_SECONDS * np.max(sizes.antennas) * (sizes.length + sizes.devices))
+        return sizes.stations * (solving + _SIGNAL_SECONDS * sizes.most * (sizes.length + sizes.devices))
 
     def paying_trials(sizes: Sizes, group: list[Sizes]) -> float:
         waste = seconds(_largest(group)) - seconds(sizes)

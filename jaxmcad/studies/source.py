@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmcad.problem import Problem
+from jaxmcad.detector import Need
+from jaxmcad.problem import Problem, has_known_gains
+from jaxmcad.programs.compiling import Programs
 from jaxmcad.scenarios.network import Network, Sizes, mean_activity, with_real_options
+from jaxmcad.status import Outcome
 
 _PILOT_DRAWS = 256
 
@@ -21,22 +25,39 @@ class Fixed:
     """A user's scenario. Any of its fields may set a shape, so all are constants to the compiler."""
 
     scenario: Any
+    method: str  # The one that draws the instances: `trial` or `sample`.
+    holds_network: bool
 
-    def sample(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> Any:
-        return self.scenario.sample(key) if network_key is None else self.scenario.sample(key, network_key)
+    @property
+    def name(self) -> str:
+        return f"{type(self.scenario).__name__}.{self.method}"
 
-    def trial(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> Any:
-        return self.scenario.trial(key) if network_key is None else self.scenario.trial(key, network_key)
+    def draw(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> Any:
+        return getattr(self.scenario, self.method)(key, *[network_key] * self.holds_network)
+
+    def sample(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> tuple[Problem, Array]:
+        drawn = self.draw(key, network_key)
+        if self.method == "trial":
+            drawn = getattr(drawn, "problem", None), getattr(drawn, "truth", None)
+        if not (isinstance(drawn, tuple | list) and len(drawn) == 2 and isinstance(drawn[0], Problem)):
+            raise ValueError(
+                f"{self.name} must return a Problem and the truth{', in a Trial' * (self.method == 'trial')}."
+            )
+        problem, truth = drawn[0], jnp.asarray(drawn[1])
+        if truth.shape != problem.gains.shape[1:]:
+            raise ValueError(f"{self.name} must return a truth of shape {problem.gains.shape[1:]}, not {truth.shape}.")
+        return problem, truth
 
     def signals(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None, most: int) -> Any:
-        trial = self.trial(key, network_key)
-        return trial.received, getattr(trial, "channels", None)
+        trial = self.draw(key, network_key)
+        return getattr(trial, "received", None), getattr(trial, "channels", None)
 
 
 class Source(NamedTuple):
-    scenario: Network | Fixed
+    scenario: Any  # A `Network`, or a `Fixed`.
     sizes: Sizes  # With no antennas if the problems do not say how many.
     activity_rate: float
+    known_gains: bool
     has_trial: bool = False
     has_channels: bool = False
 
@@ -44,70 +65,109 @@ class Source(NamedTuple):
     def is_ours(self) -> bool:
         return isinstance(self.scenario, Network) and type(self.scenario).__module__.startswith("jaxmcad.")
 
+    @property
+    def lacking(self) -> dict[Need, str]:
+        """What it cannot give a detector, and why."""
+        lacking: dict[Need, str] = {}
+        if not self.known_gains:
+            by_option = getattr(getattr(self.scenario, "scenario", self.scenario), "known_gains", True)
+            lacking["known_gains"] = (
+                "its problems' upper is not 1" if by_option else "the scenario has known_gains=False"
+            )
+        if not self.sizes.most:
+            lacking["received"] = "the scenario has no method trial(key), and its problems have no antennas"
+        return lacking
+
     @classmethod
     def of(cls, scenario: Any, holds_network: bool) -> "Source":
-        if holds_network and len(inspect.signature(scenario.sample).parameters) < 2:
-            raise ValueError(f"network_seed needs {type(scenario).__name__}.sample to take (key, network_key).")
-        if type(scenario).sample is Network.sample and type(scenario).trial is Network.trial:
+        kind = type(scenario)
+        if getattr(kind, "sample", None) is Network.sample and getattr(kind, "trial", None) is Network.trial:
             sizes = scenario.sizes if scenario.activity_rate is None else scenario.sizes._replace(active=0)
-            return cls(with_real_options(scenario), sizes, mean_activity(scenario), True, True)
-        fixed = Fixed(scenario)
-        sizes, share = _pilot(fixed, holds_network)
-        stated = getattr(scenario, "activity_rate", None)
-        rate = share if stated is None else float(np.mean(stated))
+            known_gains = bool(getattr(scenario, "known_gains", True))
+            return cls(with_real_options(scenario), sizes, mean_activity(scenario), known_gains, True, True)
         # A `trial` that is inherited from above `sample` would draw the signal of another problem.
-        nearest = next(vars(kind) for kind in type(scenario).__mro__ if {"sample", "trial"} & set(vars(kind)))
-        if "trial" not in nearest:
-            return cls(fixed, sizes, rate)
-        antennas, has_channels = _check_trial(fixed, sizes, holds_network)
-        return cls(fixed, sizes._replace(antennas=antennas), rate, True, has_channels)
+        nearest = next(vars(each) for each in kind.__mro__ if {"sample", "trial"} & set(vars(each)))
+        fixed = Fixed(scenario, "trial" if "trial" in nearest else "sample", holds_network)
+        if holds_network and len(inspect.signature(getattr(scenario, fixed.method)).parameters) < 2:
+            raise ValueError(f"network_seed needs {fixed.name} to take (key, network_key).")
+        try:
+            counts, antennas, known, first, other = Programs().run(_pilot, fixed)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise ValueError(
+                f"{fixed.name} must be traceable by jax.jit: draw with jax.random and jax.numpy."
+            ) from error
+        if np.isnan(antennas):
+            raise ValueError(f"{fixed.name}: {Outcome.antennas_invalid.value}")
+        (stations, devices), length = first[0].gains.shape, len(first[0].signatures)
+        sizes = Sizes(stations, 1, devices, 0, length, int(antennas))
+        source = cls(fixed, sizes, _checked_rate(fixed, counts, devices), bool(known))
+        return source if fixed.method == "sample" else _with_trial(source, first, other, "sample" in nearest)
 
 
 def parameters(scenario: Any) -> dict[str, Any]:
     """The fields that can be swept."""
-    if isinstance(scenario, type) or not (dataclasses.is_dataclass(scenario) and hasattr(type(scenario), "sample")):
+    kind = type(scenario)
+    if not (dataclasses.is_dataclass(kind) and (hasattr(kind, "sample") or hasattr(kind, "trial"))):
         raise TypeError(
             "scenario must be an instance of Scenario, CellFree, SingleCell, or a frozen dataclass with a method "
-            f"sample(key), not {scenario!r}."
+            f"trial(key) or sample(key), not {scenario!r}."
         )
     return {field.name: getattr(scenario, field.name) for field in dataclasses.fields(scenario) if field.init}
 
 
-def _pilot(fixed: Fixed, holds_network: bool) -> tuple[Sizes, float]:
-    """The sizes and the share of active devices, from draws that are no study's trials."""
-    name, shapes = f"{type(fixed.scenario).__name__}.sample", []
+def _pilot(fixed: Fixed) -> tuple[Any, ...]:
+    """From draws that are no study's trials: active counts, M, whether gains are known, and a draw by each method."""
 
-    def draw(key: PRNGKeyArray) -> tuple[Array, Array]:
-        drawn = fixed.sample(key, key if holds_network else None)
-        if not (isinstance(drawn, tuple | list) and len(drawn) == 2 and isinstance(drawn[0], Problem)):
-            raise ValueError(f"{name} must return a Problem and the truth.")
-        problem, truth = drawn[0], jnp.asarray(drawn[1])
-        if truth.shape != problem.gains.shape[1:]:
-            raise ValueError(f"{name} must return a truth of shape {problem.gains.shape[1:]}, not {truth.shape}.")
-        shapes.extend([len(problem.gains), *problem.signatures.shape])
-        return jnp.sum(truth > 0), jnp.max(jnp.asarray(0 if problem.antennas is None else problem.antennas))
+    def summary(key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        problem, truth = fixed.sample(key, key)
+        antennas = jnp.asarray(0 if problem.antennas is None else problem.antennas)
+        return jnp.sum(truth > 0), antennas.max(), has_known_gains(problem.upper)
 
     keys = jax.random.split(jax.random.fold_in(jax.random.key(0), 2**31 - 1), _PILOT_DRAWS)
-    try:
-        active, antennas = map(np.asarray, jax.lax.map(draw, keys))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ValueError(f"{name} must be traceable by jax.jit: draw with jax.random and jax.numpy.") from error
-    stations, length, devices = shapes[:3]
-    return Sizes(stations, 1, devices, int(active.max()), length, int(antennas.max())), float(active.mean() / devices)
+    (counts, antennas, known), one = jax.lax.map(summary, keys), (keys[0], keys[1])
+    first, other = fixed.sample(*one), None
+    if fixed.method == "trial":
+        first += fixed.signals(*one, most=0)
+        if getattr(type(fixed.scenario), "sample", Network.sample) is not Network.sample:
+            other = dataclasses.replace(fixed, method="sample").sample(*one)
+    return counts, antennas.max(), known.all(), first, other
 
 
-def _check_trial(fixed: Fixed, sizes: Sizes, holds_network: bool) -> tuple[int, bool]:
-    """Compare one trial with `sample`. Returns M, and whether it has channels."""
-    name = f"{type(fixed.scenario).__name__}.trial"
-    keys = jax.random.key(0), jax.random.key(1) if holds_network else None
-    trial, (_, truth) = jax.jit(lambda: (fixed.trial(*keys), fixed.sample(*keys)))()
-    received, channels = (np.asarray(getattr(trial, part, None)).shape for part in ("received", "channels"))
-    wanted = (sizes.stations, sizes.devices, *received[-1:])
-    if received[:-1] != (sizes.stations, sizes.length) or channels not in ((), wanted):
+def _checked_rate(fixed: Fixed, counts: np.ndarray, devices: int) -> float:
+    """The scenario's own `activity_rate`, or else that of its draws."""
+    if (stated := getattr(fixed.scenario, "activity_rate", None)) is None:
+        return float(counts.mean() / devices)
+    rate = float(np.mean(stated))
+    # Five standard errors. A count that is the same in every draw may also have been rounded.
+    chance = 5 * np.sqrt(max(counts.var(), rate * (1 - rate) * devices) / len(counts)) + (np.ptp(counts) == 0) * 0.5
+    if not abs(counts.mean() - rate * devices) <= chance:
+        drawn = f"{counts.mean() / devices:.3g} of the devices are active in {len(counts)} draws of {fixed.name}"
+        warnings.warn(f"Detectors are told the scenario's activity_rate of {rate:.3g}, but {drawn}.", stacklevel=5)
+    return rate
+
+
+def _with_trial(source: Source, first: tuple[Any, ...], other: tuple[Any, ...] | None, in_one_class: bool) -> Source:
+    """Check one trial, and compare it with `sample`. The problems must agree too if one class defines both methods."""
+    (problem, truth, signal, channels), sizes, name = first, source.sizes, source.scenario.name
+    sizes = sizes._replace(antennas=(0, *np.shape(signal))[-1])
+    if np.shape(signal) != sizes.signal_shape or np.shape(channels) not in ((), sizes.channel_shape):
         raise ValueError(
             f"{name} must return a Trial whose received has shape ({sizes.stations}, {sizes.length}, M) and whose "
-            f"channels, if any, ({sizes.stations}, {sizes.devices}, M); not {received} and {channels}."
+            f"channels, if any, ({sizes.stations}, {sizes.devices}, M); "
+            f"not {np.shape(signal)} and {np.shape(channels)}."
         )
-    if not np.array_equal(trial.truth, truth):
-        raise ValueError(f"{name} must draw the same instance as sample does from the same key.")
-    return received[-1], channels == wanted
+
+    def agrees(covariance: np.ndarray) -> bool:
+        own = problem.covariance
+        return covariance.shape == own.shape and not np.linalg.norm(covariance - own) > 1e-3 * np.linalg.norm(own)
+
+    if other and not (np.array_equal(truth, other[1]) and (agrees(other[0].covariance) or not in_one_class)):
+        raise ValueError(f"{name} must draw the same instance as sample does from the same key. Define trial alone.")
+    antennas = sizes.most if problem.antennas is None else problem.antennas.reshape(-1, 1, 1)
+    if not agrees(signal @ signal.conj().mT / antennas):
+        warnings.warn(
+            f"{name} returns a problem whose covariance is not Y Yᴴ / M for its received signal Y, so the detectors do "
+            "not all see the same data. Build the problem with Problem.from_received.",
+            stacklevel=5,
+        )
+    return source._replace(sizes=sizes, has_trial=True, has_channels=channels is not None)

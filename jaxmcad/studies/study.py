@@ -1,12 +1,21 @@
 """A study's curves, and the table that it prints."""
 
 import dataclasses
+import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxmcad.detector import FINISHED
-from jaxmcad.detectors.fingerprint import as_plain
-from jaxmcad.metrics.curves import ErrorCurve, decides_at_half, label, metric, recorded
+import numpy as np
+
+from jaxmcad.metrics.curves import METRICS, ErrorCurve, decides_at_half, label, recorded, title
+from jaxmcad.metrics.functions import AT_HALF, TOP_K
+from jaxmcad.status import SETTLED
+from jaxmcad.studies.settings import as_plain
+
+_RATES = ("missed_detection", "false_alarm")
+_COUNTS = ("trials", "unconverged", "seconds")
+_TAKEN = ("detector", "threshold", "thresholds", "settings", "library_version", "padded_trials", *_COUNTS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,11 +44,20 @@ class Study:
             raise ValueError(f"detector and point match {len(found)} curves, not one. The curves are: {choices}.")
         return found[0]
 
+    def table(self) -> dict[str, list[Any]]:
+        """A dict of columns with one row for each curve, which `pandas.DataFrame` takes as it is.
+
+        The columns are the detector, the swept values, `trials`, `unconverged` and `seconds`, and each metric with its
+        interval (`_low`, `_high`). `missed_detection` and `false_alarm` are at 0.5, or NaN where that is no threshold.
+        """
+        rows = [record(self, c, c.at(0.5) if decides_at_half(c) else [[np.nan] * 3] * 2) for c in self.curves]
+        return {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
+
     def __str__(self) -> str:
         curves = [curve for curve in self.curves if curve.trials]
         decided = [curve for curve in curves if decides_at_half(curve)]
         metrics = recorded(curves)
-        header = ("", "trials", "unconverged", *metrics.values(), "time per trial")
+        header = ("", "trials", "unconverged", *map(title, metrics), "time per trial")
         lines = _table(header, [_row(curve, metrics) for curve in curves])
         if decided:
             rows = [(label(curve), *curve.at(0.5)) for curve in decided]
@@ -50,10 +68,47 @@ class Study:
         return "\n".join(lines)
 
 
+def record(study: Study, curve: ErrorCurve, rates: Any) -> dict[str, Any]:
+    """One curve's columns, in the table and the exports. `rates` are its missed detection and false alarm."""
+    metrics = {name: curve.metric(name) for name in recorded(study.curves)}
+    results = {name: getattr(curve, name) for name in _COUNTS}
+    for name, rate in (*zip(_RATES, rates, strict=True), *metrics.items()):
+        results |= dict(zip(_columns(name), rate, strict=False))
+    results |= {f"{name}_trials": getattr(metrics[name], "trials", curve.trials) for name in list(metrics)[1:]}
+    point = {
+        f"scenario_{name}" if name in (*_TAKEN, *results) else name: json.dumps(value)
+        if isinstance(value, list | dict | None)
+        else value
+        for name, value in curve.point.items()
+    }
+    return {"detector": curve.detector, **point, **results, "padded_trials": curve.padded_trials}
+
+
+def require_metrics(metrics: Any) -> None:
+    if not isinstance(metrics, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in metrics.items()):
+        raise TypeError(f"metrics must be a dict from names to functions of (detection, trial), not {metrics!r}.")
+    taken = {*_TAKEN, AT_HALF, TOP_K, *(column for name in (*_RATES, *METRICS) for column in _columns(name))}
+    for name in metrics:
+        if taken & (columns := set(map(as_variable, _columns(name)))):
+            raise ValueError(f"metrics names {name!r}, which clashes with another column of the study's table.")
+        taken |= columns
+
+
+def as_variable(column: str) -> str:
+    """A name that MATLAB takes, and that still ends as the column does."""
+    name = re.sub("[^0-9A-Za-z]", "_", column)
+    name = name if name[:1].isalpha() else f"x{name}"
+    return name if len(name) <= 63 else name[:55] + name[-8:]
+
+
+def _columns(metric: str) -> tuple[str, ...]:
+    return metric, f"{metric}_low", f"{metric}_high", f"{metric}_trials"
+
+
 def _row(curve: ErrorCurve, metrics: Iterable[str]) -> tuple[Any, ...]:
-    causes = ", ".join(f"{n} {name}" for name, n in curve.statuses.items() if name not in FINISHED)
+    causes = ", ".join(f"{n} {name}" for name, n in curve.statuses.items() if name not in SETTLED)
     time = f"{1e3 * curve.seconds / curve.trials:.1f} ms" + " (padded)" * (curve.padded_trials > 0)
-    return label(curve), curve.trials, causes or "0", *(metric(curve, name) for name in metrics), time
+    return label(curve), curve.trials, causes or "0", *(curve.metric(name) for name in metrics), time
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:

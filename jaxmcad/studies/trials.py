@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, PRNGKeyArray, UInt32
 
 from jaxmcad.detector import Observation
+from jaxmcad.detectors.decisions import Marks, channels_from_decisions
 from jaxmcad.numerics.arrays import resized
-from jaxmcad.problem import Problem, exact_covariance, resized_problem
+from jaxmcad.problem import Problem, exact_covariance, from_root, resized_problem
 from jaxmcad.programs import clock
 from jaxmcad.programs.compiling import Static
 from jaxmcad.scenarios.network import padded
 from jaxmcad.scenarios.padding import can_pad_draws
-from jaxmcad.scenarios.trial import SIGNAL_STREAM, received_given
+from jaxmcad.scenarios.trial import SIGNAL_STREAM, Trial, received_given
 from jaxmcad.studies.job import Job
 
 _DETECTOR_STREAM = 1 << 16
@@ -33,16 +34,22 @@ class Trials:
         self.problems = [resized_problem(problem, self.sizes.length, self.sizes.devices) for problem in problems]
         self.active = np.stack(active)[:, : self.sizes.devices]
 
-    def observation(self, index: int, received: Any = None) -> Observation:
-        rate, count = np.asarray(self.job.source.activity_rate, self.problems[0].gains.dtype), self.active[index].sum()
-        return Observation(self.problems[index], received, rate[()], count, self.keys[index])
+    def observation(self, index: int, signal: bool = False) -> Observation:
+        problem, received = self.problems[index], self.received(index) if signal else None
+        rate = problem.gains.dtype.type(self.job.source.activity_rate)
+        return Observation(problem, received, rate, self.active[index].sum(), self.keys[index])
+
+    def trial(self, index: int) -> Trial:
+        trial = _LazyTrial(self.problems[index], self.active[index].astype(float), None)  # type: ignore[arg-type]
+        vars(trial).update(batch=self, place=index, number=self.numbers[index])
+        return trial
 
     def received(self, index: int) -> Complex[np.ndarray, "B L M"] | None:
         """None if the scenario gives no way to draw it."""
-        return self._once("_received", lambda: self._signals(0, self.sizes.length))[index]
+        return self._once("_received", lambda: self._signals(0, self.sizes.signal_shape))[index]
 
     def channels(self, index: int) -> Complex[np.ndarray, "B D M"] | None:
-        return self._once("_channels", lambda: self._signals(1, self.sizes.devices))[index]
+        return self._once("_channels", lambda: self._signals(1, self.sizes.channel_shape))[index]
 
     def _once(self, name: str, draw: Callable[[], list[Any]]) -> list[Any]:
         # Before Python 3.12, `functools.cached_property` would make all threads wait for one lock.
@@ -51,11 +58,11 @@ class Trials:
                 vars(self)[name] = draw()
         return vars(self)[name]
 
-    def _signals(self, which: int, rows: int) -> list[Any]:
-        source, most = self.job.source, int(np.max(self.sizes.antennas))
+    def _signals(self, which: int, shape: tuple[int, ...]) -> list[Any]:
+        source, most = self.job.source, self.sizes.most
         if source.has_channels if which else source.has_trial:
             drawn = self._draw(_signal, Static(which), signal=True)
-            return [resized(each, (self.sizes.stations, rows, most)) for each in drawn]
+            return [resized(each, shape) for each in drawn]
         if which or not most:
             return [None] * len(self.numbers)
         warnings.warn(
@@ -72,7 +79,7 @@ class Trials:
 
         @functools.cache
         def arguments(shapes: Any) -> tuple[Any, ...]:
-            most = [Static(int(np.max((shapes or self.sizes).antennas)))] if signal else []
+            most = [Static((shapes or self.sizes).most)] if signal else []
             return padded(source.scenario, shapes) if shapes else source.scenario, *more, *most
 
         calls = (
@@ -83,6 +90,45 @@ class Trials:
 
     def _seeds(self, number: int) -> Seeds:
         return self.job.seed, self.job.network_seed, np.uint32(number)
+
+
+class _LazyTrial(Trial):
+    """A trial as a metric sees it. Y and the channels are drawn only if they are read."""
+
+    batch: Trials
+    number: int
+    received = property(lambda self: self.batch.received(self.place))  # type: ignore[assignment]
+    channels = property(lambda self: self.batch.channels(self.place))  # type: ignore[assignment]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, name) for name in self._fields)
+
+    def __getitem__(self, index: Any) -> Any:
+        names = self._fields[index]
+        return getattr(self, names) if isinstance(names, str) else tuple(getattr(self, name) for name in names)
+
+    def channels_from(self, decisions: Marks) -> Complex[np.ndarray, "B D M"]:
+        job, own = self.batch.job, self.batch.sizes
+        to = job.padding(self.number, 1, True) or own
+        given = resized_problem(self.problem, to.length, to.devices), resized(self.received, to.signal_shape)
+        known = Static(job.source.known_gains)
+        estimate = job.programs.run(channels_from_decisions, *given, resized(decisions, (to.devices,)), known)
+        return resized(estimate.channels, own.channel_shape)
+
+
+def blank_observation(job: Job, signal: bool) -> Observation:
+    """It has the shapes and types that the observations of one of our scenarios have."""
+    sizes = job.source.sizes
+
+    def shapes() -> Observation:
+        arrays = jnp.ones((sizes.length, sizes.devices)), jnp.ones((sizes.stations, sizes.devices))
+        root, antennas = jnp.ones((sizes.stations, sizes.length, 1)), jnp.asarray(sizes.antennas)
+        received = jnp.ones(sizes.signal_shape, complex) if signal else None
+        return Observation(
+            from_root(*arrays, root, 1.0, antennas), received, 1.0, 1, jax.random.key_data(jax.random.key(0))
+        )
+
+    return jax.tree.map(lambda like: np.ones(like.shape, like.dtype), jax.eval_shape(shapes))
 
 
 def _keys(seeds: Seeds) -> tuple[PRNGKeyArray, PRNGKeyArray | None]:

@@ -3,8 +3,8 @@ import pytest
 from scipy import special, stats
 
 import jaxmcad as mcad
-from jaxmcad.metrics.intervals import ratio
-from jaxmcad.metrics.tally import Sums, Tally
+from jaxmcad.metrics.intervals import of_metric, ratio
+from jaxmcad.metrics.tally import MetricSums, Tally
 
 
 def test_counts_match_a_plain_comparison_at_every_threshold():
@@ -32,8 +32,8 @@ def test_any_real_scores_give_the_same_curve_in_any_unit_and_any_batches(seed):
         assert curve.equal_error_rate.estimate == pytest.approx(np.maximum(missed, 1 - false).min(), abs=5e-4)
         kept = curve.thresholds[::50]
         np.testing.assert_allclose(curve.false_alarm.estimate[::50], (unit[~truth][:, None] > kept).mean(0))
-    parts = Tally.empty().add(unit[:7], truth[:7]).add(unit[7:], truth[7:])
-    np.testing.assert_equal(parts, curve.tally)
+    parts = Tally.empty().add(unit[:7], truth[:7], {}).add(unit[7:], truth[7:], {})
+    np.testing.assert_equal(parts, curve.tally._replace(metrics={}))
 
 
 def test_the_highest_scores_are_chosen_and_ties_favour_nobody():
@@ -80,7 +80,7 @@ def test_the_channel_errors_interval_covers(rate, spread, trials, missed):
         errors = np.where(
             rng.random(energies.shape) < missed, energies, (energies > 0) * rng.gamma(8, 0.01 / 8, (trials, 20))
         )
-        _, low, high = ratio(Sums.of(errors.sum(1), energies.sum(1)), 1 + 19 * rate)
+        _, low, high = ratio(MetricSums().add(errors.sum(1), energies.sum(1)), 1 + 19 * rate)
         covered.append(low <= missed + (1 - missed) * 0.01 <= high)
     assert np.mean(covered) >= 0.91
     if (trials, rate, missed) == (30, 0.5, 0.2):  # It is also of some use.
@@ -126,3 +126,32 @@ def test_intervals_cover_when_errors_come_in_bursts(separation, shared, trials):
         assert np.mean(widths) < 1.2 * 2 * 1.96 * np.sqrt(exact * (1 - exact) / (100 * trials))
         assert curve.equal_error_rate.estimate == pytest.approx(exact, rel=0.15)
         assert curve.missed_detection_at(0.05).estimate == pytest.approx(expected[3], rel=0.2)
+
+
+def test_a_rate_is_read_only_where_the_curve_has_data():
+    """A fifth of the active devices and 90% of the idle ones score 0, and 1% of the idle ones score 1."""
+    truth = np.tile(np.arange(200) < 100, (10, 1))
+    scores = np.tile(np.r_[np.zeros(20), np.linspace(0.2, 1, 80), np.zeros(90), np.linspace(0.11, 0.91, 9), 1], (10, 1))
+    curve = mcad.ErrorCurve.from_scores(scores, truth)
+    assert curve.missed_detection_at(0.5).estimate == curve.missed_detection_at(0.1).estimate == 0.2
+    assert np.isnan(curve.missed_detection_at(0.005).estimate) and "no data" in str(curve.missed_detection_at(1e-9))
+    for rate in (0.01, 0.035, 0.5):
+        kept = [level for level in curve.thresholds if np.mean(scores[~truth] > level) <= rate]
+        assert curve.threshold_at(rate) == min(kept) and curve.at(min(kept))[1].estimate <= rate
+    with pytest.raises(ValueError, match="too low to be seen among 1000 idle devices"):
+        curve.threshold_at(1e-4)
+
+
+@pytest.mark.parametrize(
+    ("draw", "mean"),
+    [
+        (lambda rng: (rng.normal(-1, 3, 40), np.ones(40)), -1),
+        (lambda rng: (rng.exponential(1e-3, 40), np.ones(40)), 1e-3),
+        (lambda rng: (rng.poisson(3, 40), np.ones(40)), 3),
+        (lambda rng: (rng.binomial(sizes := rng.integers(0, 9, 40), 0.02), sizes), 0.02),
+    ],
+)
+def test_the_interval_of_any_metric_covers_and_is_of_use(draw, mean):
+    rng = np.random.default_rng(0)
+    _, low, high = np.array([of_metric(MetricSums().add(*draw(rng))) for _ in range(300)]).T
+    assert np.mean((low <= mean) & (mean <= high)) >= 0.92 and np.median(high - low) < 7 * abs(mean)

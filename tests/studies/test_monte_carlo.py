@@ -78,7 +78,7 @@ def test_a_foreign_or_newer_file_is_refused(tmp_path):
     np.savez(tmp_path / "mine.npz", data=1)
     with pytest.raises(ValueError, match="not a jaxmcad study"):
         mcad.monte_carlo(SCENARIO, trials=1, output=tmp_path / "mine.npz")
-    np.savez(tmp_path / "new.npz", format_version=3)
+    np.savez(tmp_path / "new.npz", format_version=4)
     with pytest.raises(ValueError, match="newer jaxmcad"):
         mcad.load_study(tmp_path / "new.npz")
 

@@ -1,12 +1,14 @@
 """A user's detectors and scenarios in a study, here and on Dask workers."""
 
 import dataclasses
+import functools
 import logging
 import os
 import signal
 import sys
 import threading
 import time
+import warnings
 
 import equinox as eqx
 import jax
@@ -17,6 +19,7 @@ from distributed import Client, LocalCluster
 
 import jaxmcad as mcad
 from jaxmcad.studies import trials
+from jaxmcad.studies.settings import as_plain
 from jaxmcad.studies.workers import cluster
 
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
@@ -248,6 +251,57 @@ def test_a_bad_scenario_is_refused(methods, options, message):
         mcad.monte_carlo(type("Bad", (Toy,), methods)(), strongest, trials=1, **options)
 
 
+@dataclasses.dataclass(frozen=True)
+class OneBit(mcad.SingleCell):
+    rebuild: bool = True
+
+    def trial(self, key):
+        trial = super().trial(key)
+        signs = jnp.sign(trial.received.real) + 1j * jnp.sign(trial.received.imag)
+        rebuilt = mcad.Problem.from_received(trial.problem.signatures, trial.problem.gains, signs)
+        return mcad.Trial(rebuilt if self.rebuild else trial.problem, trial.truth, signs)
+
+
+def test_all_detectors_see_the_instance_of_an_overridden_trial():
+    def check(seen):
+        np.testing.assert_allclose(seen.received @ seen.received.conj().mT / 8, seen.problem.covariance, atol=1e-9)
+        np.testing.assert_allclose(abs(seen.received), 2**0.5)
+        return strongest(seen)
+
+    assert mcad.monte_carlo(OneBit(24, 3, 6, 8), check, trials=3).curve().trials == 3
+
+
+@dataclasses.dataclass(frozen=True)
+class OnlyTrial:
+    activity_rate: float = 0.25
+    factor: float = 1.0
+    unused: int = 0
+
+    def trial(self, key):
+        trial = Toy().draw(key)
+        return trial._replace(received=self.factor * trial.received)
+
+
+def test_trial_alone_is_enough_and_what_disagrees_is_warned_of():
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert counts(mcad.monte_carlo(OnlyTrial(), matched_filter, trials=9).curve()) == counts(
+            by_hand(OnlyTrial(), 9)
+        )
+    for scenario, sweep, message in (
+        (OnlyTrial(activity_rate=0.1), None, "activity_rate of 0.1, but 0.2"),
+        (OnlyTrial(factor=2), None, "covariance is not Y"),
+        (OnlyTrial(), {"unused": [1, 2]}, "Every value of unused"),
+        (dataclasses.replace(CELL, activity_rate=0.1), {"active": [2, 9]}, "because activity_rate is set"),
+    ):
+        with pytest.warns(UserWarning, match=message):
+            mcad.monte_carlo(scenario, strongest, trials=2, sweep=sweep)
+
+
+def test_objects_in_a_sweep_are_told_apart():
+    values = [lambda: 1, lambda: 2, *(functools.partial(max, n) for n in (1, 2)), *((lambda n=n: n) for n in (1, 2))]
+    assert len(set(as_plain(values))) == 6 and as_plain(values) == as_plain(values)
+
+
 def test_on_two_dask_workers(tmp_path):
     """One cluster serves all the checks, since it is slow to start."""
     path, killed = tmp_path / "study.npz", []
@@ -276,6 +330,14 @@ def test_on_two_dask_workers(tmp_path):
         with pytest.raises(ValueError, match="failed on trial 0: ZeroDivisionError") as caught:
             run(lambda seen: 1 // 0, 2)
         assert "in <lambda>" in caught.value.__notes__[0]
+
+        weights = jnp.asarray(1 + 1e-9 * np.arange(24.0))  # All the same in float32.
+        (tmp_path / "cached.py").write_text(
+            "import functools\n@functools.lru_cache\ndef order(n): return list(range(n))\ndef f(seen): return order(24)"
+        )
+        detectors = {"precise": lambda seen: np.asarray(weights), "cached": f"{tmp_path}/cached.py:f"}
+        ranges = run(detectors, 5, metrics={"range": lambda found, _: np.ptp(found.scores)}).table()["range"]
+        np.testing.assert_allclose(ranges, [23e-9, 23], rtol=1e-5)
 
         client.wait_for_workers(2)  # The one that replaces the victim has joined late.
         for change, message in (

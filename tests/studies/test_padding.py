@@ -40,8 +40,8 @@ def test_a_padded_scenario_draws_the_same_instance(scenario):
 
 
 def test_one_program_serves_a_sweep_and_gives_each_point_its_own_results(monkeypatch):
-    programs, real, first = [], Programs._find, {name: values[0] for name, values in SWEEP.items()}
-    monkeypatch.setattr(Programs, "_find", lambda self, *given: programs.append(1) or real(self, *given))
+    programs, real, first = [], Programs._obtain, {name: values[0] for name, values in SWEEP.items()}
+    monkeypatch.setattr(Programs, "_obtain", lambda self, *given: programs.append(1) or real(self, *given))
     seen = []
     detectors = {
         "ML": mcad.FisherScoring(),

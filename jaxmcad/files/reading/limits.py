@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-REAL_DATA = (
-    "The data are real-valued, but the model is for complex data. Probabilities will be too close to 0 and 1, and "
-    "the check of fit is not reliable. If an axis holds the real and imaginary parts, give it the letter I."
-)
+from jaxmcad import problem
+
+REAL_DATA = f"{problem.REAL_DATA} If an axis holds the real and imaginary parts, give it the letter I."
 
 
 def of_devices(

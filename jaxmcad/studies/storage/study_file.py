@@ -1,24 +1,23 @@
-"""Studies on disk: the `.npz` that can be resumed."""
+"""The study file: a `.npz` that can be resumed."""
 
 import json
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxmcad.detectors.names import Choice
 from jaxmcad.files.formats.workspace import read_npz
-from jaxmcad.files.writing import PathLike, require_writable, suffix_of, write_arrays
+from jaxmcad.files.writing import PathLike, suffix_of, write_arrays
 from jaxmcad.metrics.curves import ErrorCurve
-from jaxmcad.metrics.tally import Sums, Tally
-from jaxmcad.studies.storage import exports, format_1
+from jaxmcad.metrics.tally import MetricSums, Sums, Tally
+from jaxmcad.metrics.thresholds import MOST_BITS, NO_BITS, STANDARD
+from jaxmcad.studies.storage import exports
 from jaxmcad.studies.study import Study
 from jaxmcad.version import __version__
 
-FORMAT_VERSION = 2
-_ABOUT = ("detector", "point", "statuses", "seconds", "fractions", "padded_trials")
+FORMAT_VERSION = 3
+_ABOUT = ("detector", "point", "statuses", "seconds", "fractions", "padded_trials", "sketch")
 _BY_THRESHOLD = ("thresholds", "errors", "errors_squared", "errors_by_devices")
 _BY_CURVE = ("trials", "devices", "devices_squared", "bits")
 
@@ -37,43 +36,28 @@ def save_study(path: PathLike, study: Study) -> None:
 
 def load_study(path: PathLike) -> Study:
     """Read a `.npz` file that `monte_carlo` or `save_study` wrote."""
-    return _read(path)[0]
+    return read_study(path)[0]
 
 
-def resume(path: PathLike, empty: Study, named: Mapping[str, Choice]) -> Study:
-    """The study in the file, which must have the same settings; or `empty` if there is no file yet."""
-    require_writable(path, (".npz",))
-    if not os.path.exists(path):
-        return empty
-    stored, version = _read(path)
-    differences = _differences(stored.settings, empty.settings)
-    # A study that was begun in format 1 holds that format's digests until it is resumed, even if it was saved again.
-    if differences and _differences(stored.settings, format_1.settings_as_stored(empty.settings, named)):
-        raise ValueError(f"{os.fspath(path)!r} holds another study: {'; '.join(differences)}. Choose another output.")
-    if version != __version__:
-        warnings.warn(f"{os.fspath(path)!r} was begun by jaxmcad {version}; this is {__version__}.", stacklevel=3)
-    return Study(stored.curves, empty.settings)
-
-
-def _differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
-    """A setting that a file is too old to hold counts as None."""
-    pairs = {name: (stored.get(name), given.get(name)) for name in {**stored, **given}}
-    old, new = (dict(each or ()) for each in pairs["solver"])
-    if list(old) == list(new):
-        del pairs["solver"]
-        pairs |= {f"detector {name!r}": (old[name], new[name]) for name in old}
-    return [
-        f"{name} is {there} there and {here} here"
-        for name, (there, here) in pairs.items()
-        if there != here and json.dumps(there) != json.dumps(here)  # As text, NaN equals NaN.
-    ]
+def read_study(path: PathLike) -> tuple[Study, str]:
+    """The study, and the version of jaxmcad that wrote it."""
+    name, stored = repr(os.fspath(path)), read_npz(path)
+    try:
+        if (version := int(stored["format_version"])) <= FORMAT_VERSION:
+            abouts, settings = json.loads(str(stored["curves"])), dict(json.loads(str(stored["settings"])))
+            _require(version >= 1 and len(abouts) == len(stored["trials"]), "the number of curves")
+            read = _read_format_1 if version == 1 else _read_curve
+            curves = tuple(_checked(read(stored, *each)) for each in enumerate(abouts))
+            return Study(curves, settings), str(stored["library_version"])
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a jaxmcad study, or it is damaged: {error!r}.") from error
+    raise ValueError(f"{name} has study format {version}, which needs a newer jaxmcad.")
 
 
 def _arrays(study: Study) -> dict[str, Any]:
     tallies = [curve.tally for curve in study.curves]
-    curves = [{name: getattr(curve, name) for name in _ABOUT} for curve in study.curves]
     return {
-        "curves": json.dumps(curves),
+        "curves": json.dumps([{name: getattr(curve, name) for name in _ABOUT} for curve in study.curves]),
         "metrics": json.dumps([{name: sums._asdict() for name, sums in tally.metrics.items()} for tally in tallies]),
         "starts": np.cumsum([0, *(len(tally.thresholds) for tally in tallies)]),
         **{name: np.concatenate([getattr(tally, name) for tally in tallies], axis=-1) for name in _BY_THRESHOLD},
@@ -82,26 +66,41 @@ def _arrays(study: Study) -> dict[str, Any]:
 
 
 def _read_curve(stored: Mapping[str, Any], index: int, about: dict[str, Any]) -> ErrorCurve:
-    own = slice(*stored["starts"][index : index + 2])
-    fields = {name: stored[name][..., own] for name in _BY_THRESHOLD} | {
-        name: stored[name][index] for name in _BY_CURVE
-    }
-    metrics = {name: Sums(**sums) for name, sums in json.loads(str(stored["metrics"]))[index].items()}
-    fields |= {"trials": int(fields["trials"]), "bits": int(fields["bits"])}
+    _require(all(stored[name].shape[-1] == stored["starts"][-1] for name in _BY_THRESHOLD), "the number of thresholds")
+    fields = {name: stored[name][..., slice(*stored["starts"][[index, index + 1]])] for name in _BY_THRESHOLD}
+    fields |= {name: stored[name][index] for name in _BY_CURVE}
+    metrics = {name: MetricSums(**sums) for name, sums in json.loads(str(stored["metrics"]))[index].items()}
+    fields |= {"trials": fields["trials"].item(), "bits": fields["bits"].item()}
     return ErrorCurve(**about, tally=Tally(**fields, metrics=metrics))
 
 
-def _read(path: PathLike) -> tuple[Study, str]:
-    """The study, and the version of jaxmcad that wrote it."""
-    name, stored = repr(os.fspath(path)), read_npz(path)
-    try:
-        version = int(stored["format_version"])
-        if version > FORMAT_VERSION:
-            raise NotImplementedError
-        read = format_1.read_curve if version == 1 else _read_curve
-        curves = tuple(read(stored, *each) for each in enumerate(json.loads(str(stored["curves"]))))
-        return Study(curves, json.loads(str(stored["settings"]))), str(stored["library_version"])
-    except NotImplementedError:
-        raise ValueError(f"{name} has study format {version}, which needs a newer jaxmcad.") from None
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise ValueError(f"{name} is not a jaxmcad study.") from error
+def _read_format_1(stored: Mapping[str, Any], index: int, about: dict[str, Any]) -> ErrorCurve:
+    """It holds activities or probabilities, at the standard thresholds only."""
+    _require(np.allclose(stored["thresholds"], STANDARD, rtol=1e-9, atol=0), "the thresholds")
+    sums = {name: np.asarray(stored[name][index]) for name in Sums._fields[1:]}
+    tally = Tally(stored["trials"][index].item(), **sums, thresholds=STANDARD, bits=NO_BITS, metrics={})
+    return ErrorCurve(**about, tally=tally if tally.trials else Tally.empty(), fractions=True)
+
+
+def _checked(curve: ErrorCurve) -> ErrorCurve:
+    tally, shapes = curve.tally, [(), *[(2, len(curve.tally.thresholds))] * 3, (2, 1), (2, 1)]
+    for name, counts, shape in zip(Sums._fields, map(np.asarray, tally[:6]), shapes, strict=True):
+        _require(counts.shape == shape and counts.dtype.kind in "iu" and (counts >= 0).all(), name)
+    rising = (
+        np.diff(tally.errors * np.array([[1], [-1]])) >= 0
+    )  # Misses rise with the threshold, and false alarms fall.
+    _require(
+        rising.all() and (tally.errors <= tally.devices).all() and (tally.trials or not tally.devices.any()), "errors"
+    )
+    _require((np.diff(tally.thresholds) > 0).all() and np.isin(STANDARD, tally.thresholds).all(), "the thresholds")
+    _require(tally.bits in range(MOST_BITS + 1) and curve.seconds >= 0, "bits or seconds")
+    _require(sum(curve.statuses.values()) <= tally.trials >= curve.padded_trials, "the number of trials")
+    _require(all(np.isfinite(sums).all() and sums.trials <= tally.trials for sums in tally.metrics.values()), "metrics")
+    _require(isinstance(curve.detector, str) and isinstance(curve.point, dict), "a curve's name")
+    _require(all(np.isfinite(row).all() for each in curve.sketch for part in each.values() for row in part), "sketch")
+    return curve
+
+
+def _require(holds: Any, what: str) -> None:
+    if not holds:
+        raise ValueError(f"Its entries do not agree on {what}")

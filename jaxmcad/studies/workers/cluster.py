@@ -2,16 +2,19 @@
 
 import contextlib
 import functools
+import io
 import logging
+import os
 import pickle
 import sys
+import sysconfig
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
 from jaxmcad import version
-from jaxmcad.detectors.fingerprint import definition, is_library
+from jaxmcad.detectors.functions import definition
 from jaxmcad.studies.batches import Batch, run_batch
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.workers.threads import Results, keep_busy
@@ -34,7 +37,7 @@ class DaskWorkers:
         return min(filter(None, limits), default=float("inf"))
 
     def run(self, job: Job, trials: range) -> Results:
-        packed, expected, task = _pack(job), environment(), _self_contained_task()
+        packed, expected, task = (_pack(job), job.x64), environment(), _self_contained_task()
 
         def submit(numbers: range) -> Any:
             return self.client.submit(task, shared, expected, numbers, pure=False)
@@ -90,13 +93,13 @@ def environment() -> dict[str, str]:
     }
 
 
-def run_packed(packed: bytes, expected: dict[str, str], numbers: range) -> Batch | str:
+def run_packed(packed: tuple[bytes, bool], expected: dict[str, str], numbers: range) -> Batch | str:
     """A batch, or the reason why this worker cannot run it."""
     for name, value in environment().items():
         if value != expected.get(name):
             return f"{name} is {value} there and {expected.get(name)} here"
     try:
-        job = _unpack(packed)
+        job = _unpack(*packed)
     except Exception as error:
         return f"it cannot load your detectors or scenario ({type(error).__name__}: {error})"
     batch = run_batch(job, numbers)
@@ -106,7 +109,7 @@ def run_packed(packed: bytes, expected: dict[str, str], numbers: range) -> Batch
 def _self_contained_task() -> Callable[..., Any]:
     """A worker dies on a task that it cannot unpickle. A local function is sent whole, and imports when it runs."""
 
-    def jaxmcad_batch(packed: bytes, expected: dict[str, str], numbers: range) -> object:
+    def jaxmcad_batch(packed: tuple[bytes, bool], expected: dict[str, str], numbers: range) -> object:
         from distributed import get_worker
 
         try:
@@ -126,21 +129,52 @@ def _pack(job: Job) -> bytes:
     """With the code of the user's own modules if possible, since workers may lack them or hold older copies."""
     import cloudpickle
 
-    given = *job.detectors.values(), getattr(job.source.scenario, "scenario", job.source.scenario)
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            # A cached function is sent by its name, under which a worker cannot find one of the user's.
+            if isinstance(value, type(_unpack)) and _is_users(value.__module__):
+                return _cached, (value.__wrapped__, value.cache_parameters())  # type: ignore[attr-defined]
+            return super().reducer_override(value)
+
+    def dumps() -> bytes:
+        Pickler(buffer := io.BytesIO()).dump(job)
+        return buffer.getvalue()
+
+    given = (
+        *job.detectors.values(),
+        *job.metrics.values(),
+        getattr(job.source.scenario, "scenario", job.source.scenario),
+    )
     names = {str(getattr(definition(each), "__module__", "")) for each in given} & set(sys.modules)
     with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
         for name in names - cloudpickle.list_registry_pickle_by_value():
-            if not is_library(name):
+            if _is_users(name):
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        return cloudpickle.dumps(job)
+        return dumps()
     try:
-        return cloudpickle.dumps(job)
+        return dumps()
     except Exception as error:
-        raise ValueError(f"The detectors and the scenario cannot be sent to Dask workers: {error}") from error
+        raise ValueError(
+            f"The detectors, the metrics and the scenario cannot be sent to Dask workers: {error}"
+        ) from error
 
 
 @functools.lru_cache(maxsize=2)
-def _unpack(packed: bytes) -> Job:
-    """Once for each job, so that its functions are compiled once."""
-    return pickle.loads(packed)
+def _unpack(packed: bytes, x64: bool) -> Job:
+    """Once for each job, so that its functions are compiled once. JAX arrays in it keep their precision."""
+    with jax.enable_x64(x64):
+        return pickle.loads(packed)
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
+    return functools.lru_cache(**parameters)(function)
+
+
+def _is_users(module: str) -> bool:
+    """Whether this module neither came with Python nor was installed."""
+    if module.partition(".")[0] in ("jaxmcad", *sys.builtin_module_names):
+        return False
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    installed = file.startswith(sysconfig.get_path("stdlib") + os.sep) or "-packages" + os.sep in file
+    return module == "__main__" or not installed

@@ -4,24 +4,31 @@ import numpy as np
 
 from jaxmcad.likelihood.costs import table_bytes
 from jaxmcad.scenarios.network import Sizes
+from jaxmcad.studies.job import Job
 
 
-def signal_bytes(sizes: Sizes, received: bool, channels: bool) -> int:
-    """For one trial: Y, and the true and the estimated channels with a copy of each."""
-    return 16 * sizes.stations * int(np.max(sizes.antennas)) * (received * sizes.length + channels * 4 * sizes.devices)
-
-
-def share_memory(
-    sizes: Sizes, signals: int, limit: float, cores: int, batch_size: int | None, side_by_side: bool
-) -> tuple[int, int]:
-    """The number of threads and the batch size. On a CPU, results should also arrive about every second."""
-    problem, workspace = _bytes_needed(sizes)
-    problem += signals
-    if side_by_side:
-        return cores, batch_size or int(np.clip(limit // (problem + workspace), 1, 256))
-    threads = int(np.clip(limit // ((batch_size or 1) * problem + workspace), 1, cores))
-    fitting = min((limit / threads - workspace) // problem, 1e7 // (sizes.devices * sizes.length**2))
-    return threads, batch_size or int(np.clip(fitting, 1, 16))
+def within_memory(job: Job, limit: float, available: float, cores: int, batch_size: int | None) -> Job:
+    """The job with its number of threads and its batch size. On a CPU, results should arrive about every second."""
+    sizes, channels = job.source.sizes, job.channels or bool(job.metrics)
+    received = channels or bool(job.readers) or any(each.scores_are == "unknown" for each in job.detectors.values())
+    # Y, and the true channels with each detector's estimates and a copy or two.
+    signals = (
+        16
+        * sizes.stations
+        * sizes.most
+        * (received * sizes.length + channels * (3 + len(job.detectors)) * sizes.devices)
+    )
+    problem, workspace = _bytes_needed(job.padding(0, 1, False) or sizes)
+    problem, limit, threads = problem + signals, min(limit, available), cores
+    if job.side_by_side:
+        size = np.clip(limit // (problem + workspace), 1, 256)
+    else:
+        certain = problem - signals * (not job.channels and not job.readers)  # The rest may never be drawn.
+        threads = int(np.clip(limit // ((batch_size or 1) * certain + workspace), 1, cores))
+        size = np.clip(min((limit / threads - workspace) // problem, 1e7 // (sizes.devices * sizes.length**2)), 1, 16)
+    job = job._replace(threads=threads, batch_size=batch_size or int(size))
+    require_memory(sizes, job.batch_size, available, job.side_by_side, signals * job.channels)
+    return job
 
 
 def require_memory(sizes: Sizes, batch_size: int, available: float, side_by_side: bool, signals: int = 0) -> None:

@@ -10,8 +10,12 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+import jax
+
 from jaxmcad.studies.batches import Batch, run_batch
+from jaxmcad.studies.detecting import prepare
 from jaxmcad.studies.job import Job
+from jaxmcad.studies.trials import Trials
 from jaxmcad.studies.workers.cores import usable_cores
 
 Results = Generator[Batch, None, None]
@@ -27,7 +31,8 @@ class LocalWorkers:
         self.accelerated = devices[0].platform != "cpu"
         # One CPU device can use every core, and a second one would need its own programs.
         self.devices = list(devices if chosen or self.accelerated else devices[:1])
-        self.count = min(len(devices) if self.accelerated else usable_cores(), limit or math.inf)
+        most = len(devices) if self.accelerated else usable_cores()
+        self.count = min(most, limit or most)
         self.keeps_order = limit is None
 
     def memory(self) -> float:
@@ -53,7 +58,14 @@ class LocalWorkers:
             last = pool.submit(run_batch, job, numbers, next(devices), stop, in_order)
             return last
 
+        def get_ready(work: Callable[..., Any], *arguments: Any) -> None:
+            with jax.enable_x64(job.x64), jax.default_device(self.devices[0]):
+                stop.is_set() or work(job, *arguments)
+
         try:
+            # The programs compile side by side, and before any trial is timed. An error will come again in its batch.
+            steps: list[Any] = [(Trials, trials[:1]), *((prepare, name, trials.start) for name in job.detectors)]
+            concurrent.futures.wait([pool.submit(get_ready, *step) for step in steps])
             yield from keep_busy(submit, Future.result, job, trials, lambda: job.threads)
         finally:
             stop.set()

@@ -1,0 +1,45 @@
+"""From scores to decisions, and from decisions to channel estimates."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from jaxmcad.analysis.channels import ChannelEstimate, estimate_channels
+from jaxmcad.detector import Detector
+from jaxmcad.numerics.shapes import Vector
+from jaxmcad.problem import Problem
+from jaxmcad.programs.compiling import Static
+from jaxmcad.solvers.solve import solve
+
+Scores = Float[np.ndarray, "*trials D"]
+Marks = Bool[np.ndarray, "*trials D"]
+HALF = 0.5
+
+
+def half_is_threshold(detector: Detector, known_gains: bool) -> bool | None:
+    """Whether 0.5 is a threshold that means something for its scores. None if only the scores can tell."""
+    kinds = {"probabilities": True, "activities": known_gains, "ranks": False, "unknown": known_gains and None}
+    return kinds[detector.scores_are]
+
+
+def declared(scores: Scores, threshold: float = HALF, active_count: ArrayLike | None = None, ties: Any = 0) -> Marks:
+    """The devices over `threshold`; or the `active_count` highest, of which those with higher `ties` come first."""
+    if active_count is None:
+        return scores > threshold
+    ranks = np.lexsort((-np.broadcast_to(ties, scores.shape), -scores)).argsort()
+    return (ranks < np.asarray(active_count)[..., None]) & ~np.isnan(scores)
+
+
+def channels_from_decisions(
+    problem: Problem,
+    received: Complex[Array, "B L M"],
+    decisions: Bool[Array, "D"],
+    known_gains: Static,
+    powers: Vector | None = None,
+) -> ChannelEstimate:
+    """With unknown gains a decision gives no power. Unless `powers` are given, the declared devices' are fitted."""
+    activity = decisions.astype(float)
+    if not known_gains.value:
+        activity *= solve(problem.replace(gains=problem.gains * activity[None])).activity if powers is None else powers
+    return estimate_channels(problem, received, activity)

@@ -1,0 +1,89 @@
+"""`detect`: any detector on one problem. Studies and the commands run detectors through the same functions."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Complex, Float, PRNGKeyArray
+
+from jaxmcad.detector import Detection, Detector, Limits, Need, Observation
+from jaxmcad.detectors.functions import definition
+from jaxmcad.detectors.names import Choice, resolve
+from jaxmcad.numerics.arrays import as_key, as_numbers, namespace
+from jaxmcad.problem import Problem, checked_received, has_known_gains, require_single
+from jaxmcad.programs.compiling import Programs
+from jaxmcad.programs.names import is_our_code
+from jaxmcad.solvers.solve import DEFAULT_SOLVER
+
+_NEEDS = {
+    "received": "the received signal Y",
+    "known_gains": "known gains",
+    "activity_rate": "the share of active devices",
+    "active_count": "the number of active devices",
+}
+
+
+def detect(
+    problem: Problem,
+    detector: Choice = DEFAULT_SOLVER,
+    *,
+    received: Complex[ArrayLike, "B L M"] | Sequence[Complex[ArrayLike, "L _"]] | None = None,
+    activity_rate: Float[ArrayLike, "*D"] | None = None,
+    active_count: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
+    tol: float | None = None,
+    max_iterations: int | None = None,
+) -> Detection:
+    """Run any detector on one problem. With one of ours, this works under `jit` and `vmap`.
+
+    Args:
+        problem: The data.
+        detector: One of ours, its command-line name, or a function of an `Observation`.
+        received: Y, for the detectors that need it.
+        activity_rate: The prior probability of being active, likewise. The detector's own value comes first.
+        active_count: The number of active devices, likewise.
+        key: The detector's source of randomness. The default is `jax.random.key(0)`.
+        tol: In place of the detector's own tolerance, if it iterates. It is static under `jit`.
+        max_iterations: Likewise.
+
+    Returns:
+        A `Detection`, with a score for each device.
+    """
+    require_single(problem)
+    if received is not None:
+        received = checked_received(received, len(problem.gains), len(problem.signatures))[0]
+    rate, count = (
+        None if value is None else as_numbers(name, value, real=True)[()]
+        for name, value in (("activity_rate", activity_rate), ("active_count", active_count))
+    )
+    key = jax.random.key_data(jax.random.key(0) if key is None else as_key("key", key))
+    detector, limits = resolve(detector, rate), Limits(tol, max_iterations)
+    seen = Observation(problem, received, rate, count, key)
+    given: dict[Need, Any] = {"received": received, "activity_rate": rate, "active_count": count}
+    lacking = {need: f"{need} was not given" for need, value in given.items() if value is None}
+    if namespace(problem.upper) is np and not has_known_gains(problem.upper):
+        lacking["known_gains"] = "the problem's upper is not 1"
+    require_needs(definition(detector).__name__, detector, rate, lacking)
+    if namespace(seen, detector) is not np:
+        return run_detector(detector, seen, limits)
+    if is_our_code(detector):
+        return Programs().run(run_detector, detector, seen, limits)
+    return run_detector(detector, jax.tree.map(np.copy, seen), limits)
+
+
+def run_detector(detector: Detector, seen: Observation, limits: Limits) -> Detection:
+    """`seen.key` holds a key's data, as a plain function gets it."""
+    if detector.is_traceable:
+        seen.key = jax.random.wrap_key_data(seen.key)
+    return detector.run(seen, limits)
+
+
+def require_needs(name: str, detector: Detector, activity_rate: Any, lacking: Mapping[Need, str]) -> None:
+    """Refuse now, before anything compiles. `lacking` says in the user's own terms why each need cannot be met."""
+    for need in detector.needs:
+        if need in lacking and getattr(detector, need, None) is None:
+            raise ValueError(f"Detector {name!r} needs {_NEEDS[need]}, but {lacking[need]}.")
+    if "activity_rate" in detector.needs:
+        own = getattr(detector, "activity_rate", None)
+        detector.check_rate(activity_rate if own is None else own)

@@ -1,0 +1,69 @@
+"""A user's function as a detector."""
+
+import functools
+import inspect
+import os
+import runpy
+import sys
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from jaxmcad.detector import Detection, Detector, Limits, Observation
+from jaxmcad.detectors.failure import Failure
+from jaxmcad.numerics.arrays import namespace, require_shape
+from jaxmcad.programs.compiling import Static
+from jaxmcad.status import Outcome, first_of
+
+
+class Function(Detector):
+    function: Static
+    scores_are: ClassVar = "unknown"
+
+    @property
+    def is_traceable(self) -> bool:  # type: ignore[override]
+        return isinstance(self.function.value, jax.stages.Wrapped)
+
+    def run(self, seen: Observation, limits: Limits) -> Detection:
+        found = self.function.value(seen)
+        if not isinstance(found, Detection):
+            paired = isinstance(found, tuple) and len(found) == 2 and np.ndim(found[0]) > 0
+            found = Detection(*found) if paired else Detection(found)
+        (stations, devices), xp = seen.problem.gains.shape, namespace(found)
+        require_shape("scores", found.scores, (devices,), meaning="one for each device")
+        faults = {Outcome.nan_scores: xp.isnan(found.scores).any()}
+        if found.channels is not None:
+            if (shape := found.channels.shape)[:-1] != (stations, devices):
+                raise ValueError(f"channels must have shape ({stations}, {devices}, M), but has shape {shape}.")
+            faults[Outcome.nan_channels] = ~xp.isfinite(found.channels).all()
+        status = first_of({outcome: applies & found.converged for outcome, applies in faults.items()}, found.status)
+        # Copied, since the function may use one array for all its answers.
+        return Detection(*jax.tree.map(xp.array, (found.scores, found.channels)), status=status)
+
+
+def definition(value: Any) -> Any:
+    """The function or class that `value` comes from."""
+    value = inspect.unwrap(value.function.value if isinstance(value, Function) else value)
+    if isinstance(value, functools.partial):
+        return definition(value.func)
+    return value if hasattr(value, "__name__") else type(value)
+
+
+def load_from_file(text: str, files: dict[str, dict[str, Any]]) -> Any:
+    """What FILE.py:NAME names. `files` holds what each file that has been run defines, so that none runs twice."""
+    path, _, name = text.rpartition(":")
+    if not path.endswith(".py"):
+        raise ValueError(f"solver {text!r} must name a function too, as in my_file.py:name.")
+    if not os.path.isfile(path):
+        raise ValueError(f"solver: there is no file {path!r}.")
+    if (folder := os.path.dirname(os.path.abspath(path))) not in sys.path:
+        sys.path.append(folder)  # So that it can import its neighbours, as a script can.
+    try:
+        files[path] = files.get(path) or runpy.run_path(path, run_name="detector_file")
+    except Exception as error:
+        raise Failure.of(f"Cannot load {path!r}", error).error() from error
+    if not isinstance(found := files[path].get(name), Detector) and (not callable(found) or isinstance(found, type)):
+        problem = "it must be a function, or an instance such as ActiveSet()"
+        raise ValueError(f"solver {text!r}: {problem if name in files[path] else f'the file defines no {name!r}'}.")
+    return found
