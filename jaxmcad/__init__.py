@@ -35,6 +35,9 @@ from jaxmcad.solvers.solve import Solution, solve
 from jaxmcad.studies.monte_carlo import monte_carlo
 from jaxmcad.studies.storage.study_file import load_study, save_study
 from jaxmcad.studies.study import Study
+from jaxmcad.theory.identifiability import is_identifiable
+from jaxmcad.theory.information import fisher_information
+from jaxmcad.theory.limiting_law import predict_estimates
 from jaxmcad.version import __version__
 
 __all__ = [
@@ -67,6 +70,8 @@ __all__ = [
     "check_fit",
     "detect",
     "estimate_channels",
+    "fisher_information",
+    "is_identifiable",
     "kkt_residual",
     "load",
     "load_study",
@@ -77,6 +82,7 @@ __all__ = [
     "plot_network",
     "plot_sweep",
     "posterior",
+    "predict_estimates",
     "sample_received",
     "save",
     "save_study",

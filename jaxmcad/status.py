@@ -74,6 +74,19 @@ class Outcome(enum.Enum):
     not_converged = "The function said that it had not converged."
     nan_scores = "The function returned NaN among its scores."
     nan_channels = "The function returned NaN or infinity among its channel estimates."
+    activity_invalid = "activity must be finite and at least 0."
+    activity_over_upper = (
+        "activity must not be over upper, since the estimate cannot tend to a truth outside its box. A power error "
+        "puts it there: use unknown gains, or raise upper."
+    )
+    not_identifiable = (
+        "The activity is not identifiable, or too nearly so for its errors to be predicted: other activities give the "
+        "same covariances. Check it with is_identifiable, and use longer signatures."
+    )
+    quadratic_unconverged = (
+        "The quadratic program of the limiting law did not converge, as it may near the limit of identifiability. Use "
+        "float64 (jax_enable_x64) or longer signatures; in a study, raise max_iterations."
+    )
 
 
 OUTCOMES = list(Outcome)

@@ -1,0 +1,74 @@
+"""Quadratic programs over a cone: minimise ½ μᵀ J μ − pullᵀ μ, where J has a unit diagonal and side · μ ≥ 0."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmcad.likelihood.curvature import Linear, Metric
+from jaxmcad.numerics.arrays import standard_numerics
+from jaxmcad.numerics.control import repeat_while
+from jaxmcad.numerics.krylov import least_residual
+from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
+from jaxmcad.solvers.quadratic import minimise_quadratic
+from jaxmcad.theory.information import Information
+
+Batch = Float[Array, "programs D"]
+_SIDE_BY_SIDE = 32  # These share each pass over J, but wait for the slowest among them.
+
+
+def minimise_over_cone(
+    information: Information,
+    metric: Metric,
+    pulls: Batch,
+    sides: Vector,
+    tol: Float[Array, "programs"],
+    most: Int[Array, "programs"],
+) -> tuple[Batch, Bool[Array, "programs"]]:
+    """Each pull's minimiser, and whether its projected gradient fell under `tol` within `most` restarts."""
+    matrix, metric, constant_pulls = lax.stop_gradient((information, metric, pulls))
+    low, high = jnp.where(sides > 0, 0 * sides, -jnp.inf), jnp.where(sides < 0, 0 * sides, jnp.inf)
+
+    def minimise(program: tuple[Vector, Scalar, Count]) -> tuple[Vector, Flag]:
+        pull, tol, most = program
+
+        def residual(move: Vector, slope: Vector) -> Scalar:
+            return jnp.linalg.norm(jnp.clip(-slope, low - move, high - move))
+
+        def restart(last: tuple[Vector, Vector, Count]) -> tuple[Vector, Vector, Count]:
+            move, slope, count = last
+            share = 0.5 * tol / residual(move, slope)
+            move, _ = minimise_quadratic(lambda step: step @ matrix, move, slope, metric, low, high, share)
+            return move, move @ matrix - pull, count + 1
+
+        first = (jnp.zeros_like(pull), -pull, jnp.zeros_like(most))
+        move, slope, _ = repeat_while(lambda last: (residual(*last[:2]) > tol) & (last[2] < most), restart, first)
+        return move, residual(move, slope) <= tol
+
+    moves, converged = lax.map(minimise, (constant_pulls, tol, most), batch_size=_SIDE_BY_SIDE)
+    return _differentiable(information, pulls, moves, (moves != 0) | (sides == 0), converged), converged
+
+
+@jax.custom_jvp
+def _differentiable(information: Information, pulls: Batch, moves: Batch, free: Array, converged: Array) -> Batch:
+    """`moves`, with the derivative of J μ = pull on the `free` devices. The others stay on their bounds."""
+    return moves
+
+
+@_differentiable.defjvp
+@standard_numerics
+def _differentiable_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Batch, Batch]:
+    (information, _, _, free, converged), (d_information, d_pulls, *_) = primals, tangents
+    moves, tolerance = _differentiable(*primals), jnp.finfo(information.dtype).eps ** 0.5
+
+    def change(imbalance: Vector, free: Bool[Array, "D"], converged: Flag) -> Vector:
+        def solve(apply: Linear, rhs: Vector) -> Vector:
+            solution, found = least_residual(apply, converged * rhs, tolerance)
+            return jnp.where(found, solution, jnp.nan)
+
+        def apply(step: Vector) -> Vector:
+            return jnp.where(free, (free * step) @ information, step)
+
+        return lax.custom_linear_solve(apply, free * imbalance, solve, symmetric=True)
+
+    return moves, jax.vmap(change)(d_pulls - moves @ d_information, free, converged)

@@ -1,0 +1,102 @@
+"""The law that the likelihood estimate tends to as the antennas grow in number."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxmcad.likelihood.curvature import Metric
+from jaxmcad.likelihood.objective import scale_of
+from jaxmcad.numerics import products
+from jaxmcad.numerics.arrays import as_key, divide, namespace, require_count, standard_numerics
+from jaxmcad.numerics.shapes import Vector
+from jaxmcad.problem import Problem, require_antennas
+from jaxmcad.status import Outcome, Status, any_of, first_of, is_settled
+from jaxmcad.theory.cone import minimise_over_cone
+from jaxmcad.theory.information import information
+from jaxmcad.theory.truth import checked_truth, inward, truth_faults, whitened
+
+Draws = Float[Array, "draws D"]
+_TOL = 1e-3  # In standard deviations of the gradient.
+_MOST_RESTARTS = 50
+
+
+def predict_estimates(problem: Problem, activity: Float[ArrayLike, "D"], key: PRNGKeyArray, draws: int) -> Draws:
+    """Draws from the limiting law of the likelihood estimate (Chen, Sohrabi, Liu and Yu, arXiv 2003.04175).
+
+    A draw is a + μ, where μ minimises ½ μᵀ J μ − zᵀ μ, J is the Fisher information and z is N(0, J). A device that is
+    on a bound may only move inwards. No other bound applies, so with few antennas a draw can leave the box.
+
+    Works under `jit`, `vmap` and `grad`; `draws` is static.
+
+    Args:
+        problem: The signatures, gains, noise power, `upper` and `antennas`. Its covariance is not used.
+        activity: The true activity, a.
+        key: The source of randomness.
+        draws: How many estimates to draw.
+
+    Returns:
+        The estimates, of shape (draws, D). A draw is NaN if its quadratic program did not converge. All are NaN if the
+        activity is not identifiable, or a traced input was invalid. Outside JAX's transformations a warning says why.
+    """
+    require_antennas(problem, "predict_estimates")
+    if isinstance(draws, jax.core.Tracer):
+        raise TypeError("draws sets a shape, so it cannot be traced: make it a static argument.")
+    require_count("draws", draws)
+    estimates, status = draw_estimates(problem, checked_truth(problem, activity), as_key("key", key), int(draws))
+    settled = is_settled(status)
+    if namespace(estimates, settled) is np and not settled.all():
+        warnings.warn(f"predict_estimates returned NaN for {status[~settled]}", RuntimeWarning, stacklevel=2)
+    return jnp.where(settled[:, None], estimates, jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnames="draws")
+@standard_numerics
+def draw_estimates(
+    problem: Problem, activity: Vector, key: PRNGKeyArray, draws: int, tol: Any = _TOL, max_iterations: Any = _MOST_RESTARTS
+) -> tuple[Draws, Status]:
+    """The estimates, however their programs ended, and a status for each."""
+    model, antennas = whitened(problem, activity)
+    x = lax.stop_gradient(model.gains * products.energies(model.columns))
+    scale, side = lax.stop_gradient(scale_of(model, x)), inward(activity, model.upper).astype(x.dtype)
+    # In units of each device's own standard error, J has a unit diagonal whatever the range of the gains.
+    error = lax.stop_gradient(divide(1, scale * jnp.sqrt(antennas.mean())))
+    weights = model.gains * error * jnp.sqrt(antennas)[:, None]
+    metric = Metric.of(model, x, scale)._replace(scale=jnp.ones_like(scale))
+
+    def score(key: PRNGKeyArray) -> Vector:
+        """z. In this basis, √M (C_b − I) tends to a Hermitian matrix of white noise."""
+        noise = products.unpack(jax.random.normal(key, model.basis.shape, x.dtype))
+        return jnp.sum(weights * products.forms(model.columns, noise), 0)
+
+    probes = _probes(side)
+    moves, converged = minimise_over_cone(
+        information(model.columns, weights),
+        metric,
+        jnp.concatenate([probes, lax.map(score, jax.random.split(key, draws))]),
+        side,
+        jnp.concatenate([jnp.full(len(probes), _TOL), jnp.full(draws, tol)]),
+        jnp.concatenate([jnp.full(len(probes), _MOST_RESTARTS), jnp.full(draws, max_iterations)]),
+    )
+    invalid = truth_faults(problem, activity)
+    ending = {
+        Outcome.not_identifiable: ~converged[: len(probes)].all(),
+        Outcome.quadratic_unconverged: ~converged[len(probes) :],
+    }
+    estimates = jnp.where(any_of(invalid), jnp.nan, activity + error * moves[len(probes) :])
+    return estimates, first_of({**invalid, **ending}, Outcome.converged)
+
+
+def _probes(side: Vector) -> Float[Array, "2 D"]:
+    """Two pulls that test identifiability in compiled code, where SciPy's linear program cannot be called.
+
+    A move in the cone with J μ = 0 costs nothing, so a program that pulls along it has no minimum and cannot converge.
+    The first pulls along any such move that takes a device off its bound, and the second along any that does not.
+    """
+    generic = np.random.default_rng(0).normal(size=side.size).astype(side.dtype)
+    return jnp.stack([0.1 * side, generic * (side == 0)])
