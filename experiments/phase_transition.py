@@ -1,10 +1,10 @@
 """How many active devices signatures of each length can tell apart, given very many antennas."""
 
-import common
 import numpy as np
 from matplotlib.colors import LogNorm
 
 import jaxmcad as mcad
+from experiments import common
 
 flags = common.flags(__doc__, trials=20)
 actives, lengths = ([1, 5], [4]) if flags.quick else (list(range(5, 55, 5)), list(range(4, 18, 2)))

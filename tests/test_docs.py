@@ -1,5 +1,6 @@
 """Every example in the docs runs, in order, page by page; and so does every experiment."""
 
+import os
 import re
 import runpy
 import shlex
@@ -15,7 +16,9 @@ import jaxmcad
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SCRIPTS = sorted({name for page in PAGES for name in re.findall(r"python experiments/(\w+\.py)", page.read_text())})
+SCRIPTS = sorted(
+    {name for page in PAGES for name in re.findall(r"python -m (experiments\.[\w.]+\w)", page.read_text())}
+)
 
 
 def examples(page, languages):
@@ -70,13 +73,12 @@ def test_the_matlab_example(tmp_path, monkeypatch):
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_experiments_in_quick_mode(script, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT / "experiments")
-    path = str(ROOT / "experiments" / script)
-    if script in ("benchmark.py", "memory.py"):  # They start processes, which must be able to import them.
-        subprocess.run([sys.executable, path, "--quick"], check=True)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    if script.endswith(("benchmark", "memory")):  # They start processes, which must be able to import them.
+        subprocess.run([sys.executable, "-m", script, "--quick"], check=True)
     else:
-        monkeypatch.setattr(sys, "argv", [path, "--quick"])
-        runpy.run_path(path, run_name="__main__")
+        monkeypatch.setattr(sys, "argv", [script, "--quick"])
+        runpy.run_module(script, run_name="__main__")
     assert list(tmp_path.glob("results/*.png")) or re.search(r"\| \d|median \d", capfd.readouterr().out)
 
 

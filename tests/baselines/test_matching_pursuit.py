@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import plain
 import pytest
-import statements
 
 import jaxmcad as mcad
+from experiments.detectors import statements
 
 
 def pursue(problem, count=21):

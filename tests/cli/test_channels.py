@@ -3,8 +3,9 @@
 import numpy as np
 import plain
 import pytest
-import statements
 from scipy.io import loadmat
+
+from experiments.detectors import statements
 
 S, G, Y, TRUTH = plain.draw(0, M=16)
 AMP = "--solver", "message-passing", "--activity-rate", 0.1

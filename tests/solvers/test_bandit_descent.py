@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import plain
 import pytest
-import statements
 
 import jaxmcad as mcad
+from experiments.detectors import statements
 
 BANDIT = mcad.BanditDescent()
 

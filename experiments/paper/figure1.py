@@ -1,9 +1,9 @@
 """The paper's figure 1: mean time of each solver against the devices per cell."""
 
-import common
 import numpy as np
 
 import jaxmcad as mcad
+from experiments import common
 
 flags = common.flags(__doc__, trials=200, sizes=10)
 sizes, trials = ([20], 2) if flags.quick else (np.linspace(100, 1000, flags.sizes).round(-1).astype(int), flags.trials)

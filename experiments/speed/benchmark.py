@@ -1,6 +1,6 @@
 """The speed figures of docs/speed.md. Run it on an otherwise idle machine.
 
-python experiments/benchmark.py [--quick] [SECTION ...]
+python -m experiments.speed.benchmark [--quick] [SECTION ...]
 """
 
 import argparse
@@ -13,16 +13,15 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-import baseline
 import jax
 import jax.numpy as jnp
 import numpy as np
-import one_station
 import optax
-from common import once, spread, timed, value_and_gradient
 from threadpoolctl import threadpool_limits
 
 import jaxmcad as mcad
+from experiments.common import once, spread, timed, value_and_gradient
+from experiments.speed import baseline, one_station
 
 Size = tuple[int, int, int]
 QUICK = "--quick" in sys.argv
@@ -118,7 +117,9 @@ def one_core() -> None:
     if hasattr(os, "sched_setaffinity"):
         cores = os.sched_getaffinity(0)
         os.sched_setaffinity(0, {min(cores)})
-        subprocess.run([sys.executable, __file__, "settings", *["--quick"] * QUICK], check=True)
+        subprocess.run(
+            [sys.executable, "-m", "experiments.speed.benchmark", "settings", *["--quick"] * QUICK], check=True
+        )
         os.sched_setaffinity(0, cores)
 
 

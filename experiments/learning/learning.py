@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ import optax
 from tqdm import trange
 
 import jaxmcad as mcad
+from experiments import common
 
 NETWORK_SEED, TRAINING_SEED, TEST_SEED = 0, 1, 2
 BATCH = 16

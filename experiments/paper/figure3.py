@@ -1,9 +1,9 @@
 """The paper's figure 3: (a) updates and unnecessary checks, and (b) the active set's size, by iteration."""
 
-import common
 import jax
 
 import jaxmcad as mcad
+from experiments import common
 
 flags = common.flags(__doc__, seed=0)
 problem, _ = (mcad.Scenario(30, 3, 8) if flags.quick else mcad.Scenario()).sample(jax.random.key(flags.seed))

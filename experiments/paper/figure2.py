@@ -1,8 +1,7 @@
 """The paper's figure 2: missed detection against false alarm, with a second panel where errors are common."""
 
-import common
-
 import jaxmcad as mcad
+from experiments import common
 
 flags = common.flags(__doc__, trials=1000)
 scenario, trials = (mcad.Scenario(30, 3, 8), 2) if flags.quick else (mcad.Scenario(), flags.trials)

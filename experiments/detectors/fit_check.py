@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxmcad as mcad
+from experiments import common
 
 flags = common.flags(__doc__, trials=400, mistaken=20, group=10)
 rng = np.random.default_rng(0)

@@ -7,9 +7,9 @@ from unittest import mock
 
 import jax
 import jax.numpy as jnp
-from common import flags, timed
 from jax import lax
 
+from experiments.common import flags, timed
 from jaxmcad.likelihood import costs, curvature
 from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics.tables import Rows, Table

@@ -5,12 +5,12 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import common
 import jax
 import numpy as np
-import statements
 
 import jaxmcad as mcad
+from experiments import common
+from experiments.detectors import statements
 
 flags = common.flags(__doc__, trials=5)
 trials = 1 if flags.quick else flags.trials

@@ -6,10 +6,10 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
-import common
 import jax
 
 import jaxmcad as mcad
+from experiments import common
 
 PAPER, LARGE, HUGE = (200, 20, 20), (1000, 100, 45), (10_000, 1000, 140)
 

@@ -1,8 +1,7 @@
 """All detectors on the same instances: with more active devices than symbols, and with fewer."""
 
-import common
-
 import jaxmcad as mcad
+from experiments import common
 
 flags = common.flags(__doc__, trials=40)
 everywhere = ["fisher-scoring", "bandit-descent", "message-passing", "matching-pursuit", "least-squares"]

@@ -15,7 +15,7 @@ parser.add_argument("--against", type=Path, metavar="FOLDER", help="a checkout o
 parser.add_argument("--runs", type=int, default=5, help="(default: 5)")
 parser.add_argument("--quick", action="store_true", help="a tiny run, to check that the script works")
 flags = parser.parse_args()
-checkouts = {"this": Path(__file__).parent.parent} | ({"other": flags.against} if flags.against else {})
+checkouts = {"this": Path(__file__).parents[2]} | ({"other": flags.against} if flags.against else {})
 tiny = ["--devices-per-cell=30", "--active-per-cell=3", "--signature-length=8"] * flags.quick
 
 

@@ -2,12 +2,12 @@
 
 import dataclasses
 
-import common
 import jax
 import jax.numpy as jnp
-import learning
 
 import jaxmcad as mcad
+from experiments import common
+from experiments.learning import learning
 
 flags = common.flags(__doc__, steps=600, trials=4000)
 steps, trials = (2, 4) if flags.quick else (flags.steps, flags.trials)

@@ -2,9 +2,8 @@
 
 import dataclasses
 
-import common
-
 import jaxmcad as mcad
+from experiments import common
 
 # By (K, M), read to about 0.01 from their picture. Their maximum likelihood is 15 sweeps of coordinate descent.
 PUBLISHED = {

@@ -1,11 +1,11 @@
 """Expectation propagation against maximum likelihood and the Gibbs sampler: errors, honesty and time."""
 
-import common
 import jax
 import numpy as np
 from tqdm import tqdm
 
 import jaxmcad as mcad
+from experiments import common
 
 flags = common.flags(__doc__, trials=100, large=10, timed=20)
 # Each setting's scenario, its trials, and whether the sampler runs. The method's constants were set on seeds from 1000.
