@@ -14,7 +14,7 @@ from jaxmcad.numerics.shapes import Flag, Vector
 from jaxmcad.problem import Problem
 from jaxmcad.status import Outcome, Status, first_of, is_settled
 
-Need = Literal["received", "known_gains", "activity_rate", "active_count"]
+Need = Literal["received", "known_gains", "activity_rate", "active_count", "truth"]
 
 
 class NotReceived(ValueError):
@@ -129,6 +129,7 @@ class Detector(eqx.Module):
     scores_are: ClassVar[Literal["activities", "probabilities", "ranks", "unknown"]] = "activities"
     has_estimate: ClassVar[bool] = False  # Whether its detections hold a `Solution`.
     is_traceable: ClassVar[bool] = True
+    pads: ClassVar[bool] = True  # Whether a study may pad its problems.
     cost: ClassVar[float] = 1  # Its usual time, in default solves. That decides how far a study pads it.
 
     @abc.abstractmethod
@@ -147,3 +148,16 @@ class Detector(eqx.Module):
         rate = as_numbers("activity_rate", rate, real=True)
         if namespace(rate) is np and not np.all((rate > 0) & (rate < 1)):
             raise ValueError(f"activity_rate must lie strictly between 0 and 1 for {type(self).__name__}, not {rate}.")
+
+
+class Reference(Detector):
+    """A curve to compare with, which sees the truth. A study shows that to no class but those of this package."""
+
+    needs: ClassVar[tuple[Need, ...]] = ("truth",)
+
+    @abc.abstractmethod
+    def run_on_truth(self, seen: Observation, activity: Vector, limits: Limits) -> Detection:
+        """`activity` is the one at which the problem has the true covariances."""
+
+    def run(self, seen: Observation, limits: Limits) -> Detection:
+        raise ValueError(f"{type(self).__name__} needs the truth, which only a study has.")

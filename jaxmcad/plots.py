@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxmcad.detectors.decisions import declared as declared_columns
 from jaxmcad.metrics.curves import METRICS, ErrorCurve, decides_at_half, recorded, title
 from jaxmcad.metrics.curves import label as label_of
 from jaxmcad.metrics.intervals import PartialRate, Rate
@@ -132,9 +133,14 @@ def plot_network(
     threshold: float = 0.5,
 ) -> "Axes":
     """A map of `scenario.layout(key)` that marks hits, misses and false alarms."""
-    devices, declared, active = np.asarray(layout.devices), np.asarray(activity) > threshold, np.asarray(truth) > 0
-    if not declared.shape == active.shape == devices.shape[:1]:
-        raise ValueError(f"activity and truth must have shape ({len(devices)},), not {declared.shape}, {active.shape}.")
+    devices, scores, sent = np.asarray(layout.devices), np.asarray(activity, float), np.asarray(truth) > 0
+    if scores.shape != sent.shape or scores.ndim != 1 or scores.size % len(devices):
+        raise ValueError(
+            f"activity and truth must have shape ({len(devices)},), or Q times that, not {scores.shape}, {sent.shape}."
+        )
+    chosen = declared_columns(scores, threshold, sequences=scores.size // len(devices))
+    active, hit, any_chosen = (each.reshape(len(devices), -1).any(1) for each in (sent, chosen & sent, chosen))
+    declared = np.where(active, hit, any_chosen)
     ax = _axes(ax)
     for name, chosen, marker, colour, size in (
         ("Idle", ~declared & ~active, ".", "0.75", 8),

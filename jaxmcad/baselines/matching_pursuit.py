@@ -54,7 +54,11 @@ class MatchingPursuit(Detector):
 
 
 def _count_faults(count: Array, problem: Problem) -> Findings:
-    return {Outcome.active_count_invalid: ~((count >= 0) & (count <= problem.gains.shape[1]) & (count % 1 == 0))}
+    return {
+        Outcome.active_count_invalid: ~(
+            (count >= 0) & (count <= problem.gains.shape[1] // problem.sequences) & (count % 1 == 0)
+        )
+    }
 
 
 @jax.jit
@@ -79,7 +83,9 @@ def _pursue(problem: Problem, count: Count) -> Pursuit:
         # An update leaves errors in proportion to x + y before it. Start afresh before half the digits are lost.
         stale = ~jnp.all((activity > 0) | (jnp.sqrt(eps) * peak <= fit.x))
         fit, peak = only_if(stale, lambda: (_afresh(model, fit.root), jnp.zeros_like(peak)), (fit, peak))
-        n, move = _best(model, fit, activity == 0)
+        n, move = _best(
+            model, fit, jnp.repeat((activity == 0).reshape(-1, problem.sequences).all(1), problem.sequences)
+        )
         return added + 1, activity.at[n].add(move), _add(model, fit, n, move), jnp.maximum(peak, fit.x + fit.y)
 
     unknown = jnp.full_like(model.gains, jnp.nan)

@@ -82,7 +82,8 @@ class MessagePassing(Detector):
         if self.activity_rate is None:
             raise ValueError("MessagePassing needs activity_rate, the share of active devices.")
         rate, tol = as_numbers("activity_rate", self.activity_rate, real=True), as_numbers("tol", tol, real=True)
-        require_shape("activity_rate", rate, (), problem.gains.shape[1:], meaning="one value or one for each device")
+        devices = problem.gains.shape[1] // problem.sequences
+        require_shape("activity_rate", rate, (), (devices,), meaning="one value or one for each device")
         require_shape("tol", tol, (), meaning="a single number")
         require_count("max_iterations", limit := 100 if max_iterations is None else max_iterations, least=0)
         raise_known(_argument_faults(rate, problem.upper, tol))
@@ -138,7 +139,8 @@ def _pass_messages(
     (stations, most, rows), antennas = signal.shape, jnp.any(signal != 0, axis=2).sum(1, dtype=float)
     # Rotating the antennas changes nothing, so at most L of them are needed.
     rotation = orthonormal_columns(signal) if most > rows else jnp.eye(most)
-    signal, prior = adjoint(rotation) @ signal, jnp.broadcast_to(rate.astype(float), norms.shape)
+    signal, prior = adjoint(rotation) @ signal, jnp.broadcast_to(rate.astype(float), len(norms) // problem.sequences)
+    prior = jnp.repeat(prior, problem.sequences) / problem.sequences  # It takes the columns to be independent.
 
     def advance(run: _Run) -> _Run:
         old, later = run.last, run.iterations + 1 - limit // 2

@@ -43,7 +43,7 @@ class NonCooperative(FisherScoring):
             raise ValueError("NonCooperative needs activity_rate, the share of active devices.")
         own = jnp.arange(len(problem.gains))[:, None] == problem.gains.argmax(0)
         power = jnp.sum(abs(problem.signatures) ** 2, axis=0) / used_symbols(problem.signatures).sum()
-        interference = self.activity_rate * (problem.gains * ~own) @ power
+        interference = self.activity_rate / problem.sequences * (problem.gains * ~own) @ power
         return eqx.tree_at(
             lambda p: (p.gains, p.noise_power), problem, (problem.gains * own, problem.noise_power + interference)
         )

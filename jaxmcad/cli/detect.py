@@ -103,6 +103,7 @@ def _check_needs(flags: argparse.Namespace, detector: Detector, recording: Recor
         raise ValueError(f"--active-count is {flags.active_count}, but there are {recording.sizes['D']} devices.")
     told: tuple[Need, ...] = ("activity_rate", "active_count")
     lacking = {need: f"{flag(need)} was not given" for need in told if getattr(flags, need) is None}
+    lacking["truth"] = "only simulate has that"
     if "received" not in recording.arrays:
         lacking["received"] = "only a covariance was read (see --received)"
         if flags.channels:

@@ -37,7 +37,7 @@ def run(flags: argparse.Namespace) -> int:
     run = functools.partial(Programs().run, options=QUICKEST)
     problem, truth, layout = run(_draw, scenario, flags.seed)
     save(flags.file, problem, truth=truth)
-    print(f"Wrote {common.one_line(flags.file)}: {int(truth.sum())} of {truth.size} devices are active.")
+    print(f"Wrote {common.one_line(flags.file)}: {int(truth.sum())} of {scenario.sizes.devices} devices are active.")
     if flags.plot is not None:
         activity = run(solve, problem).activity
         common.write_plot(flags.plot, lambda ax: plot_network(layout, activity, truth, ax))

@@ -23,12 +23,27 @@ def half_is_threshold(detector: Detector, known_gains: bool) -> bool | None:
     return kinds[detector.scores_are]
 
 
-def declared(scores: Scores, threshold: float = HALF, active_count: ArrayLike | None = None, ties: Any = 0) -> Marks:
-    """The devices over `threshold`; or the `active_count` highest, of which those with higher `ties` come first."""
+def declared(
+    scores: Scores, threshold: float = HALF, active_count: ArrayLike | None = None, ties: Any = 0, sequences: int = 1
+) -> Marks:
+    """The best column of each device whose score is over `threshold`, or among the `active_count` highest.
+
+    A device's score is that of its best column. Among equal scores, that with the higher `ties` comes first.
+    """
+    ties = np.broadcast_to(ties, scores.shape)
+    best = best_columns(scores, ties, sequences)
     if active_count is None:
-        return scores > threshold
-    ranks = np.lexsort((-np.broadcast_to(ties, scores.shape), -scores)).argsort()
-    return (ranks < np.asarray(active_count)[..., None]) & ~np.isnan(scores)
+        return best & (scores > threshold)
+    ranks = np.lexsort((-ties, -scores, ~best)).argsort()
+    return best & (ranks < np.asarray(active_count)[..., None]) & ~np.isnan(scores)
+
+
+def best_columns(scores: Scores, ties: Scores, sequences: int) -> Marks:
+    if sequences == 1:
+        return np.ones(scores.shape, bool)
+    shape = (*scores.shape[:-1], scores.shape[-1] // sequences, sequences)
+    first = np.lexsort((-ties.reshape(shape), -scores.reshape(shape)))[..., :1]
+    return (first == np.arange(sequences)).reshape(scores.shape)
 
 
 def channels_from_decisions(

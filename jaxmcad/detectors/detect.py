@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float, PRNGKeyArray
 
-from jaxmcad.detector import Detection, Detector, Limits, Need, Observation
+from jaxmcad.detector import Detection, Detector, Limits, Need, Observation, Reference
 from jaxmcad.detectors.functions import definition
 from jaxmcad.detectors.names import Choice, resolve
 from jaxmcad.numerics.arrays import as_key, as_numbers, namespace
@@ -21,6 +21,7 @@ _NEEDS = {
     "known_gains": "known gains",
     "activity_rate": "the share of active devices",
     "active_count": "the number of active devices",
+    "truth": "the true activity",
 }
 
 
@@ -62,6 +63,7 @@ def detect(
     seen = Observation(problem, received, rate, count, key)
     given: dict[Need, Any] = {"received": received, "activity_rate": rate, "active_count": count}
     lacking = {need: f"{need} was not given" for need, value in given.items() if value is None}
+    lacking["truth"] = "only a study has that"
     if namespace(problem.upper) is np and not has_known_gains(problem.upper):
         lacking["known_gains"] = "the problem's upper is not 1"
     require_needs(definition(detector).__name__, detector, rate, lacking)
@@ -72,10 +74,12 @@ def detect(
     return run_detector(detector, jax.tree.map(np.copy, seen), limits)
 
 
-def run_detector(detector: Detector, seen: Observation, limits: Limits) -> Detection:
-    """`seen.key` holds a key's data, as a plain function gets it."""
+def run_detector(detector: Detector, seen: Observation, limits: Limits, truth: Any = None) -> Detection:
+    """`seen.key` holds a key's data, as a plain function gets it. Only a study has the `truth`."""
     if detector.is_traceable:
         seen.key = jax.random.wrap_key_data(seen.key)
+    if isinstance(detector, Reference) and truth is not None:
+        return detector.run_on_truth(seen, truth, limits)
     return detector.run(seen, limits)
 
 
@@ -84,6 +88,8 @@ def require_needs(name: str, detector: Detector, activity_rate: Any, lacking: Ma
     for need in detector.needs:
         if need in lacking and getattr(detector, need, None) is None:
             raise ValueError(f"Detector {name!r} needs {_NEEDS[need]}, but {lacking[need]}.")
+    if isinstance(detector, Reference) and not is_our_code(detector):
+        raise ValueError(f"Detector {name!r} is a subclass of a reference curve, and only jaxmcad's own see the truth.")
     if "activity_rate" in detector.needs:
         own = getattr(detector, "activity_rate", None)
         detector.check_rate(activity_rate if own is None else own)

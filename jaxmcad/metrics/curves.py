@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K
+from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, by_device
 from jaxmcad.metrics.intervals import PartialRate, Rate, of_metric, rates, ratio
 from jaxmcad.metrics.tally import Tally
 from jaxmcad.metrics.thresholds import STANDARD, Thresholds
-from jaxmcad.numerics.arrays import as_numbers
+from jaxmcad.numerics.arrays import as_numbers, require_count
 from jaxmcad.status import SETTLED
 
 METRICS = ("equal_error_rate", *ALWAYS, "channel_error")  # Ours that need no threshold.
@@ -40,12 +40,21 @@ class ErrorCurve:
     )  # Whether 0.5 is a threshold, if that is known.
     padded_trials: int = dataclasses.field(default=0, repr=False)
     sketch: Sequence[Any] = dataclasses.field(default=(), repr=False)  # Of its first trials, for resuming.
+    sees_truth: bool = dataclasses.field(default=False, repr=False)
 
     @classmethod
     def from_scores(
-        cls, scores: Float[ArrayLike, "trials D"], truth: Float[ArrayLike, "trials D"], detector: str = "scores"
+        cls,
+        scores: Float[ArrayLike, "trials D"],
+        truth: Float[ArrayLike, "trials D"],
+        detector: str = "scores",
+        *,
+        sequences: int = 1,
     ) -> "ErrorCurve":
-        """The curve of scores on independent trials: any real numbers, the higher the likelier to be active."""
+        """The curve of scores on independent trials: any real numbers, the higher the likelier to be active.
+
+        With `sequences`, so many consecutive columns are one device's.
+        """
         values, active = (
             np.atleast_2d(as_numbers(*pair, real=True)) for pair in (("scores", scores), ("truth", truth))
         )
@@ -55,13 +64,17 @@ class ErrorCurve:
             )
         if not np.isin(active, (0, 1)).all():
             raise ValueError("truth must hold only 0 and 1.")
-        found, trials = (
-            types.SimpleNamespace(scores=values.astype(float)),
-            types.SimpleNamespace(truth=active, number=0),
-        )
+        require_count("sequences", sequences)
+        if (
+            active.shape[1] % sequences
+            or (active.reshape(len(active), active.shape[1] // sequences, sequences).sum(2) > 1).any()
+        ):
+            raise ValueError(f"truth must hold at most one 1 among each device's {sequences} sequences.")
+        found, problem = types.SimpleNamespace(scores=values.astype(float)), types.SimpleNamespace(sequences=sequences)
+        trials = types.SimpleNamespace(problem=problem, truth=active, number=0)
         terms = {name: function(found, trials) for name, function in ALWAYS.items()}
         statuses = {"nan_scores": count} if (count := int(np.isnan(found.scores).any(1).sum())) else {}
-        return cls(detector, {}, statuses, 0.0, Tally.empty().add(found.scores, active == 1, terms))
+        return cls(detector, {}, statuses, 0.0, Tally.empty().add(*by_device(found, trials), terms))
 
     @property
     def trials(self) -> int:
@@ -213,7 +226,12 @@ def decides_at_half(curve: ErrorCurve) -> bool:
 
 
 def label(curve: ErrorCurve) -> str:
-    return ", ".join([curve.detector, *(f"{name}={value}" for name, value in curve.point.items())])
+    return ", ".join(
+        [
+            curve.detector + " (sees the truth)" * curve.sees_truth,
+            *(f"{name}={value}" for name, value in curve.point.items()),
+        ]
+    )
 
 
 def _require_rate(false_alarm: float) -> None:

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmcad.detectors.decisions import Marks, declared
-from jaxmcad.metrics.tally import nan_as_errors
+from jaxmcad.detectors.decisions import Marks, Scores, best_columns, declared
 from jaxmcad.numerics.arrays import as_numbers
 
 Metric = Callable[[Any, Any], Any]
@@ -19,7 +18,7 @@ _TIE_SEED = 0x7135
 
 def top_k_miss(detection: Any, trial: Any) -> tuple[Any, Any]:
     active = trial.truth > 0
-    found = _highest(detection, trial) & ~np.isnan(detection.scores)
+    found = _declared(detection, trial, at_half=False) & ~np.isnan(detection.scores)
     return np.sum(active & ~found, axis=-1), active.sum(-1)
 
 
@@ -32,22 +31,34 @@ def channel_error(detection: Any, trial: Any, at_half: bool) -> tuple[float, flo
     """The squared error of the detector's own estimates, or of those from its decisions, and the channels' energy."""
     if detection.channels is not None:
         estimate = np.where(np.isfinite(detection.channels), detection.channels, 0)
-    elif at_half:
-        estimate = trial.channels_from(declared(nan_as_errors(detection.scores, trial.truth > 0)))
     else:
-        estimate = trial.channels_from(_highest(detection, trial))
+        estimate = trial.channels_from(_declared(detection, trial, at_half))
     return np.sum(abs(estimate - trial.channels) ** 2), np.sum(abs(trial.channels) ** 2)
 
 
 ALWAYS: dict[str, Metric] = {"top_k_miss": top_k_miss, "exact_recovery": exact_recovery}
 
 
-def _highest(detection: Any, trial: Any) -> Marks:
-    """As many as are active. Ties are broken at random, by draws that depend on the trial's number alone."""
-    scores, active = np.asarray(detection.scores, float), trial.truth > 0
+def by_device(detection: Any, trial: Any) -> tuple[Scores, Marks]:
+    """Each device's score, and whether it is active. One whose best sequence is the wrong one passes no threshold."""
+    (scores, ties), sent = _scores_and_ties(detection, trial), trial.truth > 0
+    best = best_columns(scores, ties, sequences := trial.problem.sequences)
+    active = sent.reshape(*sent.shape[:-1], sent.shape[-1] // sequences, sequences).any(-1)
+    return np.where(active > sent[best].reshape(active.shape), -np.inf, scores[best].reshape(active.shape)), active
+
+
+def _declared(detection: Any, trial: Any, at_half: bool) -> Marks:
+    """The devices over 0.5, or else as many as are active."""
+    (scores, ties), count = _scores_and_ties(detection, trial), None if at_half else np.sum(trial.truth > 0, axis=-1)
+    return declared(scores, active_count=count, ties=ties, sequences=trial.problem.sequences)
+
+
+def _scores_and_ties(detection: Any, trial: Any) -> tuple[Scores, Scores]:
+    """NaN is an error. Ties are broken at random, by draws that depend on the trial's number alone."""
+    scores = np.asarray(detection.scores, float)
     stream = np.random.PCG64(_TIE_SEED).advance(trial.number * scores.shape[-1])
-    ties = np.random.Generator(stream).random(scores.shape)
-    return declared(nan_as_errors(scores, active), active_count=active.sum(-1), ties=ties)
+    errors = np.where(trial.truth > 0, -np.inf, np.inf)
+    return np.where(np.isnan(scores), errors, scores), np.random.Generator(stream).random(scores.shape)
 
 
 def as_ratio(value: Any) -> tuple[float, float]:

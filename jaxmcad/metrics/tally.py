@@ -75,18 +75,14 @@ class Tally(NamedTuple):
     def add(self, scores: Scores, active: Marks, metrics: Mapping[str, Any]) -> "Tally":
         """With the next trials, and each metric's numerators and denominators in them.
 
-        A device is declared active when its score is over the threshold. NaN is an error.
+        A device is declared active when its score is over the threshold.
         """
-        order = np.argsort(scores := nan_as_errors(scores, active), axis=1)
+        order = np.argsort(scores, axis=1)
         scores, active = (np.take_along_axis(each, order, 1) for each in (scores, active))
         thresholds, bits = refine(self.thresholds, self.bits, scores)
         sums = self.at(thresholds).plus(_errors(scores, active, thresholds))
         grown = {name: self.metric(name).add(*terms) for name, terms in metrics.items()}
         return Tally(*sums, thresholds, bits, self.metrics | grown)
-
-
-def nan_as_errors(scores: Scores, active: Marks) -> Scores:
-    return np.where(np.isnan(scores), np.where(active, -np.inf, np.inf), scores)
 
 
 def _errors(rising: Scores, active: Marks, thresholds: Thresholds) -> Sums:

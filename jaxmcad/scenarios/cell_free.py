@@ -34,7 +34,7 @@ class CellFree(RadioNetwork):
 
     @property
     def sizes(self) -> Sizes:
-        return Sizes(self.stations, 1, self.devices, self.active, self.signature_length, self.antennas)
+        return self._sizes(self.stations, 1, self.devices, self.active, self.signature_length, self.antennas)
 
     def _place(self, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
         station_key, device_key = jax.random.split(key)

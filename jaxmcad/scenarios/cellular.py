@@ -38,7 +38,9 @@ class Scenario(RadioNetwork):
     @property
     def sizes(self) -> Sizes:
         cells = self.cells
-        return Sizes(cells, cells, self.devices_per_cell, self.active_per_cell, self.signature_length, self.antennas)
+        return self._sizes(
+            cells, cells, self.devices_per_cell, self.active_per_cell, self.signature_length, self.antennas
+        )
 
     def _place(self, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
         stations = jnp.asarray(geometry.hexagonal_stations(self.cells))

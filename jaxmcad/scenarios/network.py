@@ -11,13 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
-from jaxmcad.numerics.arrays import as_key, as_numbers, namespace, require_count, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import (
+    as_key,
+    as_numbers,
+    divide,
+    namespace,
+    require_count,
+    require_shape,
+    standard_numerics,
+)
 from jaxmcad.numerics.control import by_instance
+from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem, from_root
 from jaxmcad.scenarios import channel
 from jaxmcad.scenarios.padding import draw_padded
 from jaxmcad.scenarios.trial import SIGNAL_STREAM, Channels, Signal, Trial, channels_given, received_given
 
+_POWER_STREAM, _SEQUENCE_STREAM = 1 << 18, 1 << 19  # Folded into a trial's key, like `SIGNAL_STREAM`.
+_COMMON_STATIC_FIELDS = ("sequences", "max_delay")
 _PADDED_FIELDS = ("devices", "devices_per_cell", "active", "active_per_cell", "signature_length")
 
 
@@ -31,12 +42,18 @@ class Sizes(NamedTuple):
     groups: int  # Each group has exactly `active` of its `members` active.
     members: int
     active: int
-    length: int
+    length: int  # The rows of the signatures, with those that a delay adds.
     antennas: int | tuple[int, ...]
+    sequences: int = 1  # The columns of each device: one for each sequence and delay.
+    delay: int = 0
 
     @property
     def devices(self) -> int:
         return self.groups * self.members
+
+    @property
+    def columns(self) -> int:
+        return self.devices * self.sequences
 
     @property
     def most(self) -> int:
@@ -49,14 +66,15 @@ class Sizes(NamedTuple):
 
     @property
     def channel_shape(self) -> tuple[int, int, int]:
-        return self.stations, self.devices, self.most
+        return self.stations, self.columns, self.most
 
 
 class _Drawn(NamedTuple):
     signatures: Complex[Array, "L D"]
     gains: Float[Array, "B D"]
-    candidates: Int[Array, "F"]  # The devices that may be active.
+    candidates: Int[Array, "F"]  # The columns that may be sent.
     truth: Float[Array, "D"]
+    power: Float[Array, "D"]  # The factor on each column's gains; 0 if it is not sent.
     root: Complex[Array, "B L L"]  # Of the expected covariance Σ.
     sample_root: Complex[Array, "B L L"]  # Of the sample covariance C.
 
@@ -71,6 +89,11 @@ class Network(abc.ABC):
     signatures: str | Complex[ArrayLike, "L D"] = option(
         "gaussian", "gaussian, qpsk, sphere (each of mean energy L), or your own (L, D) array."
     )
+    sequences: int = option(1, "Q: an active device sends one of its Q sequences, and so log2(Q) bits of data.")
+    max_delay: int = option(0, "An active device arrives up to this many symbols late, at all stations alike.")
+    power_error_db: float = option(
+        0.0, "The standard deviation of a log-normal factor on each device's power, which detectors are not told."
+    )
 
     # Fields that set shapes, and so are static under `jit`.
     static_fields: ClassVar[tuple[str, ...]]
@@ -78,6 +101,14 @@ class Network(abc.ABC):
     @property
     @abc.abstractmethod
     def sizes(self) -> Sizes: ...
+
+    def _sizes(self, stations: int, groups: int, members: int, active: int, length: int, antennas: Any) -> Sizes:
+        delay = self.max_delay
+        return Sizes(stations, groups, members, active, length + delay, antennas, self.sequences * (delay + 1), delay)
+
+    def _power_prior(self) -> PowerPrior | None:
+        """The law of the factor between an active device's gains and those that the detector is given."""
+        return PowerPrior.log_normal(self.power_error_db) if self.power_error_db else None
 
     @property
     def _shapes(self) -> Sizes:
@@ -98,7 +129,7 @@ class Network(abc.ABC):
         return gains, 1.0
 
     def sample(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None = None) -> tuple[Problem, Float[Array, "D"]]:
-        """Draw a problem, in units of the noise power, and its true activity (0 or 1).
+        """Draw a problem, in units of the noise power, and its true activity (0 or 1 for each column).
 
         Positions, shadowing and signatures come from `network_key` if it is given, so that they can be held fixed
         while `key` varies activity, fading and noise.
@@ -122,7 +153,7 @@ class Network(abc.ABC):
         received_key, channel_key = jax.random.split(jax.random.fold_in(key, SIGNAL_STREAM))
         largest = antennas.max() if "_padded" in vars(self) else most
         received = received_given(received_key, drawn.sample_root, antennas, most, (sizes.length, largest))
-        signatures, powers = _of_candidates(drawn.signatures, drawn.gains * drawn.truth, drawn.candidates)
+        signatures, powers = _of_candidates(drawn.signatures, drawn.gains * drawn.power, drawn.candidates)
         count = sizes.groups * (sizes.active if self.activity_rate is None else sizes.members)
         shape = count, sizes.length, largest
         channels = channels_given(channel_key, received, signatures, powers, drawn.root, antennas, shape)
@@ -135,26 +166,45 @@ class Network(abc.ABC):
     def _sample(self, key: PRNGKeyArray, network_key: PRNGKeyArray) -> tuple[Problem, Float[Array, "D"]]:
         drawn = self._draw(key, network_key)
         (gains, upper), antennas = self._told(drawn.gains), jnp.asarray(self.sizes.antennas)
-        return from_root(drawn.signatures, gains, drawn.sample_root, 1.0, antennas, upper), drawn.truth
+        given = drawn.signatures, gains, drawn.sample_root, 1.0, antennas, upper
+        return from_root(*given, sequences=self.sizes.sequences), drawn.truth
+
+    @standard_numerics
+    def _true_activity(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> Float[Array, "D"]:
+        """The activity at which the problem that `sample` draws has the true covariances."""
+        drawn = self._draw(*_both(key, network_key))
+        return drawn.power * divide(drawn.gains, self._told(drawn.gains)[0]).max(0)
 
     def _draw(self, key: PRNGKeyArray, network_key: PRNGKeyArray) -> _Drawn:
         sizes, shapes, gains = self.sizes, self._shapes, self._gains(network_key)
+        delay, gains = sizes.delay, jnp.repeat(gains, sizes.sequences, axis=1)
         if isinstance(self.signatures, str):
-            shape, padded = ((each.length, each.devices) for each in (sizes, shapes))
+            shape, padded = ((each.length - delay, each.devices * self.sequences) for each in (sizes, shapes))
             signatures = channel.sample_signatures(streams(network_key)[2], self.signatures, shape, padded)
         else:
             signatures = jnp.asarray(self.signatures, complex)
+        signatures = _with_delays(signatures, delay)
 
         *_, activity_key, fading_key = streams(key)
-        candidates, truth = _draw_activity(activity_key, sizes, shapes, self.activity_rate)
-        root = channel.covariance_root(*_of_candidates(signatures, gains * truth, candidates), jnp.ones(sizes.stations))
+        candidates, active = _draw_activity(activity_key, sizes, shapes, self.activity_rate)
+        errors = channel.normal(jax.random.fold_in(key, _POWER_STREAM), active.shape)
+        truth, factors = active, channel.from_db(self.power_error_db * errors)
+        if (count := sizes.sequences) > 1:
+            sent = jax.random.randint(jax.random.fold_in(key, _SEQUENCE_STREAM), active.shape, 0, count, jnp.int32)
+            candidates = candidates * count + sent.at[candidates].get(mode="clip")
+            truth = (active[:, None] * (sent[:, None] == jnp.arange(count))).ravel()
+        power = truth * jnp.repeat(factors, count)
+        root = channel.covariance_root(*_of_candidates(signatures, gains * power, candidates), jnp.ones(sizes.stations))
         antennas = jnp.broadcast_to(jnp.asarray(sizes.antennas), sizes.stations)
         fading = channel.wishart_root(fading_key, sizes.length, shapes.length, antennas)
-        return _Drawn(signatures, gains, candidates, truth, root, root @ fading)
+        return _Drawn(signatures, gains, candidates, truth, power, root, root @ fading)
 
     def __post_init__(self) -> None:
+        require_count("sequences", self.sequences)
+        require_count("max_delay", self.max_delay, least=0)
+        require_count("signature_length", length := vars(self)["signature_length"])
+        self._require("power_error_db", "finite and not negative", lambda value: value >= 0)
         sizes = self.sizes
-        require_count("signature_length", sizes.length)
         if np.ndim(sizes.antennas):
             object.__setattr__(self, "antennas", tuple(np.asarray(sizes.antennas).tolist()))
             require_shape("antennas", np.asarray(sizes.antennas), (sizes.stations,), meaning="one for each station")
@@ -163,7 +213,7 @@ class Network(abc.ABC):
         if self.activity_rate is not None:
             self._require("activity_rate", "between 0 and 1", lambda value: (value >= 0) & (value <= 1))
         if not isinstance(self.signatures, str):
-            self._require("signatures", "finite", np.isfinite, (sizes.length, sizes.devices))
+            self._require("signatures", "finite", np.isfinite, (length, sizes.devices * self.sequences))
         elif self.signatures not in channel.SIGNATURE_KINDS:
             kinds = ", ".join(channel.SIGNATURE_KINDS)
             raise ValueError(f"signatures must be one of {kinds}, or an array, not {self.signatures!r}.")
@@ -188,7 +238,9 @@ class Network(abc.ABC):
 
         def flatten(network: Network) -> tuple[list[Any], Any]:
             fields = vars(network)
-            fixed = {*cls.static_fields, "_padded"} - set(_PADDED_FIELDS if "_padded" in fields else ())
+            fixed = {*cls.static_fields, *_COMMON_STATIC_FIELDS, "_padded"} - set(
+                _PADDED_FIELDS if "_padded" in fields else ()
+            )
             static = {name: value for name, value in fields.items() if name in fixed or isinstance(value, str)}
             names = tuple(name for name in fields if name not in static)
             return [fields[name] for name in names], (names, tuple(static.items()))
@@ -210,7 +262,7 @@ def padded(network: Network, shapes: Sizes) -> Network:
 
 def with_real_options(network: Network) -> Network:
     """A copy in which an option such as `snr_db=5` is a float, so that it has the program that `snr_db=2.5` has."""
-    copy, counts = object.__new__(type(network)), (*network.static_fields, "antennas")
+    copy, counts = object.__new__(type(network)), (*network.static_fields, *_COMMON_STATIC_FIELDS, "antennas")
     ours = [each.name for each in dataclasses.fields(network) if "help" in each.metadata and each.name not in counts]
     reals = jax.tree.map(lambda x: float(x) if isinstance(x, Integral) else x, {n: getattr(network, n) for n in ours})
     vars(copy).update(vars(network), **reals)
@@ -246,6 +298,12 @@ def _draw_activity(
     active = winners[group, rank] + sizes.members * group if winners.size else places
     active = jnp.where(places < sizes.groups * sizes.active, active, shapes.devices)
     return active, jnp.zeros(shapes.devices).at[active].set(1, mode="drop")
+
+
+def _with_delays(signatures: Complex[Array, "L D"], delay: int) -> Complex[Array, "L+delay D*(delay+1)"]:
+    """A column for each delay of each sequence."""
+    shifts = [jnp.pad(signatures, ((late, delay - late), (0, 0))) for late in range(delay + 1)]
+    return jnp.stack(shifts, axis=-1).reshape(len(signatures) + delay, -1)
 
 
 def _of_candidates(signatures: Array, powers: Array, candidates: Int[Array, "F"]) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmcad.prior import PowerPrior
 from jaxmcad.scenarios.channel import from_db, uniform
 from jaxmcad.scenarios.network import Network, Sizes, option, streams
 
@@ -39,12 +40,24 @@ class SingleCell(Network):
 
     @property
     def sizes(self) -> Sizes:
-        return Sizes(1, 1, self.devices, self.active, self.signature_length, self.antennas)
+        return self._sizes(1, 1, self.devices, self.active, self.signature_length, self.antennas)
 
     def _gains(self, key: PRNGKeyArray) -> Float[Array, "1 D"]:
         low, high = jnp.broadcast_to(jnp.asarray(self.snr_db, float), 2)
         share = uniform(streams(key)[0], (1, self._shapes.devices)).astype(float)
         return from_db(low + share * (high - low))
+
+    def _power_prior(self) -> PowerPrior | None:
+        if self.known_gains:
+            return super()._power_prior()
+        (low, high), deviation = np.broadcast_to(self.snr_db, 2), self.power_error_db
+        if not deviation:
+            return PowerPrior.uniform_db(low, high)
+        # The sum in dB of the uniform gain and the normal error, over the range that `log_normal` covers.
+        first, last = low - 2.5 * deviation, high + 2.5 * deviation
+        grid = np.linspace(first, last, max(11, math.ceil(last - first) + 1))
+        density = np.exp(-(((grid[:, None] - np.linspace(low, high, 501)) / deviation) ** 2) / 2).sum(1)
+        return PowerPrior(10 ** (grid / 10), density + 1e-300)
 
     def _told(self, gains: Float[Array, "1 D"]) -> tuple[Float[Array, "1 D"], float]:
         return (gains, 1.0) if self.known_gains else (jnp.ones_like(gains), math.inf)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxmcad.detector import Detection
 from jaxmcad.detectors.decisions import Marks, Scores, half_is_threshold
 from jaxmcad.detectors.failure import Failure
-from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, Metric, as_ratio, channel_error
+from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, Metric, as_ratio, by_device, channel_error
 from jaxmcad.programs import clock
 from jaxmcad.studies.detecting import detections
 from jaxmcad.studies.job import Job
@@ -23,7 +23,8 @@ from jaxmcad.studies.trials import Trials
 class Result(NamedTuple):
     """One detector on one trial."""
 
-    scores: Scores
+    scores: Scores  # Of each device, as they are counted.
+    active: Marks
     status: str
     seconds: float
     padded: bool
@@ -34,7 +35,7 @@ class Result(NamedTuple):
 class Batch(NamedTuple):
     """After a failure, it holds only the trials before it, which every detector and metric has done."""
 
-    active: Marks
+    trials: int
     results: list[list[Result]]  # For each detector.
     failure: Failure | None
 
@@ -69,7 +70,7 @@ def run_batch(
     if plain or job.metrics:
         in_order(call_users_code) if in_order else call_users_code()
     results = [[work.result(name, index) for index in range(work.count)] for name in job.detectors]
-    return Batch(work.trials.active[: work.count], results, work.failure)
+    return Batch(work.count, results, work.failure)
 
 
 def our_metrics(job: Job, name: str) -> dict[str, Metric]:
@@ -102,10 +103,10 @@ class _Work:
     def result(self, name: str, index: int) -> Result:
         (found, padded), seconds = self.found[name][index]
         metrics = {metric: values[index][0] for metric, values in self.measured[name].items()}
-        scores, sketch = np.asarray(found.scores, float), None
+        trial, sketch = self.trials.trial(index), None
         if self.trials.numbers[index] < SKETCHED_TRIALS:
-            sketch = sketch_of(self.trials.trial(index), scores, {each: metrics[each] for each in self.job.metrics})
-        return Result(scores, found.status.name, seconds, padded, metrics, sketch)
+            sketch = sketch_of(trial, found.scores, {each: metrics[each] for each in self.job.metrics})
+        return Result(*by_device(found, trial), found.status.name, seconds, padded, metrics, sketch)
 
     def _collect(self, what: str, values: Iterator[Any]) -> list[tuple[Any, float]]:
         """Each trial's value and its seconds. An error ends the batch at its trial."""

@@ -1,15 +1,16 @@
 """One detector on the trials of a batch. Ours may be padded on the way in, and are cut to size on the way out."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmcad.detector import Detection, Detector, Limits, NotReceived, Observation
+from jaxmcad.detector import Detection, Detector, Limits, NotReceived, Observation, Reference
 from jaxmcad.detectors.detect import run_detector
 from jaxmcad.numerics.arrays import require_shape, resized
+from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import resized_problem
 from jaxmcad.programs.compiling import Static
 from jaxmcad.programs.names import is_our_code
@@ -34,7 +35,9 @@ def prepare(job: Job, name: str, number: int) -> None:
     """Compile or load the program for this trial, without waiting for the trial to be drawn."""
     if job.source.is_ours and not job.side_by_side and is_our_code(job.detectors[name]):
         seen = blank_observation(job, name in job.readers)
-        job.programs.find(_detect, _arguments(job, name, seen, _padding(job, name, number)))
+        job.programs.find(
+            _detect, _arguments(job, name, seen, _padding(job, name, number), lambda: seen.problem.gains[0])
+        )
 
 
 def _plain(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, bool]]:
@@ -51,12 +54,15 @@ def _plain(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, boo
 def _compiled(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, bool]]:
     own, signal = trials.sizes, name in job.readers
     paddings = [_padding(job, name, number) for number in trials.numbers]
-    calls = (_arguments(job, name, trials.observation(index, signal), to) for index, to in enumerate(paddings))
+    calls = (
+        _arguments(job, name, trials.observation(index, signal), to, functools.partial(trials.activity, index))
+        for index, to in enumerate(paddings)
+    )
     try:
         for to, found in zip(paddings, job.programs.map(_detect, calls, job.width), strict=True):
             if to is not None:
                 channels = None if found.channels is None else resized(found.channels, own.channel_shape)
-                found = Detection(found.scores[: own.devices], channels, status=found.status)
+                found = Detection(found.scores[: own.columns], channels, status=found.status)
             yield found, to is not None
     except NotReceived:
         if signal:
@@ -69,21 +75,25 @@ def _padding(job: Job, name: str, number: int) -> Sizes | None:
     """A user's code must not see padding, and an option with a value for each device cannot follow it."""
     detector, own, signal = job.detectors[name], job.source.sizes, name in job.readers
     to = job.padding(number, detector.cost, signal)
-    if to is None or (to.length, to.devices) == (own.length, own.devices) and not (signal and to.most > own.most):
+    if to is None or (to.length, to.columns) == (own.length, own.columns) and not (signal and to.most > own.most):
         return None
-    per_device = to.devices > own.devices and any(np.ndim(leaf) for leaf in jax.tree.leaves(detector))
-    return to if is_our_code(detector) and not per_device else None
+    per_device = to.columns > own.columns and np.ndim(getattr(detector, "activity_rate", 0))
+    return to if detector.pads and is_our_code(detector) and not per_device else None
 
 
-def _arguments(job: Job, name: str, seen: Observation, to: Sizes | None) -> tuple[Any, ...]:
+def _arguments(job: Job, name: str, seen: Observation, to: Sizes | None, truth: Callable[[], Any]) -> tuple[Any, ...]:
     if to is not None:
         problem, received, *told = seen.tree_flatten()[0]
         received = None if received is None else resized(received, to.signal_shape)
-        seen = Observation(resized_problem(problem, to.length, to.devices), received, *told)
-    return job.detectors[name], seen, job.limits, Static(job.channels or bool(job.metrics))
+        seen = Observation(resized_problem(problem, to.length, to.columns), received, *told)
+    detector = job.detectors[name]
+    activity = resized(truth(), seen.problem.gains.shape[1:]) if isinstance(detector, Reference) else None
+    return detector, seen, activity, job.limits, Static(job.channels or bool(job.metrics))
 
 
-def _detect(detector: Detector, seen: Observation, limits: Limits, with_channels: Static) -> Detection:
+def _detect(
+    detector: Detector, seen: Observation, activity: Vector | None, limits: Limits, with_channels: Static
+) -> Detection:
     """The compiler drops the work for what is not returned."""
-    found = run_detector(detector, seen, limits)
+    found = run_detector(detector, seen, limits, activity)
     return Detection(found.scores, found.channels if with_channels.value else None, status=found.status)

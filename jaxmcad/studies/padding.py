@@ -36,15 +36,15 @@ def _plan(sweep: tuple[Sizes, ...], solves: float, signal: bool) -> dict[Sizes, 
         return sizes._replace(antennas=sizes.most if signal else 0)
 
     def seconds(sizes: Sizes) -> float:
-        solving = solves * _SOLVE_SECONDS * sizes.devices * sizes.length**2
-        return sizes.stations * (solving + _SIGNAL_SECONDS * sizes.most * (sizes.length + sizes.devices))
+        solving = solves * _SOLVE_SECONDS * sizes.columns * sizes.length**2
+        return sizes.stations * (solving + _SIGNAL_SECONDS * sizes.most * (sizes.length + sizes.columns))
 
     def paying_trials(sizes: Sizes, group: list[Sizes]) -> float:
         waste = seconds(_largest(group)) - seconds(sizes)
         return _COMPILE_SECONDS / waste if waste > 0 else math.inf
 
     def suits(group: list[Sizes]) -> bool:
-        return all(each[:2] == group[0][:2] and paying_trials(each, group) >= _USUAL_TRIALS for each in group)
+        return all(_fixed(each) == _fixed(group[0]) and paying_trials(each, group) >= _USUAL_TRIALS for each in group)
 
     groups: list[list[Sizes]] = []
     for sizes in sorted({shapes(each) for each in sweep}, key=lambda sizes: (-seconds(sizes), sizes)):
@@ -54,6 +54,11 @@ def _plan(sweep: tuple[Sizes, ...], solves: float, signal: bool) -> dict[Sizes, 
             groups.append([sizes])
     shared = {each: (_largest(group), paying_trials(each, group)) for group in groups if group[1:] for each in group}
     return {each: shared.get(shapes(each), (None, 0)) for each in sweep}
+
+
+def _fixed(sizes: Sizes) -> tuple[int, ...]:
+    """What cannot be padded."""
+    return sizes.stations, sizes.groups, sizes.sequences, sizes.delay
 
 
 def _largest(group: list[Sizes]) -> Sizes:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from jaxmcad.detector import Detector, Reference
 from jaxmcad.detectors.decisions import half_is_threshold
 from jaxmcad.detectors.detect import require_needs
 from jaxmcad.detectors.names import Choice, resolve
@@ -43,14 +44,22 @@ def make_plan(scenario: Any, named: Mapping[str, Choice], sweep: Mapping[str, Se
     for point, source in zip(points, sources, strict=True):
         if shared["channels"] and not source.has_channels:
             raise ValueError("channels=True needs a scenario whose method trial(key) gives the true channels.")
-        detectors = {name: resolve(each, source.activity_rate) for name, each in named.items()}
+        detectors = {name: _with_prior(resolve(each, source.activity_rate), source) for name, each in named.items()}
         readers = {name for name, detector in detectors.items() if "received" in detector.needs}
         jobs.append(job := Job(source, detectors, readers=readers, **shared))
         for name, detector in detectors.items():
             require_needs(name, detector, source.activity_rate, source.lacking)
             tally = Tally.empty()._replace(metrics=dict.fromkeys(our_metrics(job, name) | job.metrics, MetricSums()))
             curves.append(
-                ErrorCurve(name, as_plain(point), {}, 0.0, tally, half_is_threshold(detector, source.known_gains))
+                ErrorCurve(
+                    name,
+                    as_plain(point),
+                    {},
+                    0.0,
+                    tally,
+                    half_is_threshold(detector, source.known_gains),
+                    sees_truth=isinstance(detector, Reference),
+                )
             )
 
     settings = {
@@ -64,6 +73,12 @@ def make_plan(scenario: Any, named: Mapping[str, Choice], sweep: Mapping[str, Se
     # A user's field may have the name of one of the study's own settings.
     own = {f"scenario.{n}" if n in settings else n: value for n, value in fields.items() if n not in sweep}
     return Plan(jobs, Study(tuple(curves), as_plain(own | settings)))
+
+
+def _with_prior(detector: Detector, source: Source) -> Detector:
+    """A detector that takes a power prior, and has none of its own, gets the scenario's."""
+    takes_one = vars(detector).get("power", False) is None
+    return dataclasses.replace(detector, power=source.power) if takes_one else detector  # type: ignore[call-arg]
 
 
 def by_point(jobs: Sequence[Job]) -> Iterator[tuple[Job, range]]:

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxmcad.detectors.decisions import Marks
 from jaxmcad.metrics.curves import ErrorCurve, decides_at_half
 from jaxmcad.studies.batches import Batch, Result
 from jaxmcad.studies.job import Job
@@ -31,7 +30,7 @@ def extend(
             continue
         with contextlib.closing(workers.run(job, range(curves[0].trials, trials))) as batches:
             for batch in batches:
-                if len(batch.active):
+                if batch.trials:
                     curves = _grown_to_target(curves, batch, target_errors)
                     study = Study(study.curves[: here.start] + curves + study.curves[here.stop :], study.settings)
                     yield study, curves
@@ -67,26 +66,26 @@ def _grown_to_target(curves: Curves, batch: Batch, target: int | None) -> Curves
 
     def grown(curves: Curves, trials: slice) -> Curves:
         pairs = zip(curves, batch.results, strict=True)
-        return tuple(_with(curve, results[trials], batch.active[trials]) for curve, results in pairs)
+        return tuple(_with(curve, results[trials]) for curve, results in pairs)
 
     whole = grown(curves, slice(None))
     if target is None or any(max(_errors(curve)) < target for curve in whole):
         return whole
-    for trial in range(len(batch.active)):
+    for trial in range(batch.trials):
         curves = grown(curves, slice(trial, trial + 1))
         if _reached(curves, target):
             break
     return curves
 
 
-def _with(curve: ErrorCurve, results: list[Result], active: Marks) -> ErrorCurve:
-    scores, statuses, seconds, padded, metrics, sketches = zip(*results, strict=True)
+def _with(curve: ErrorCurve, results: list[Result]) -> ErrorCurve:
+    scores, active, statuses, seconds, padded, metrics, sketches = zip(*results, strict=True)
     terms = {name: np.array([each[name] for each in metrics]).T for name in metrics[0]}
     return dataclasses.replace(
         curve,
         statuses=dict(collections.Counter(curve.statuses) + collections.Counter(statuses)),
         seconds=curve.seconds + sum(seconds),
-        tally=curve.tally.add(np.stack(scores), active, terms),
+        tally=curve.tally.add(np.stack(scores), np.stack(active), terms),
         padded_trials=curve.padded_trials + sum(padded),
         sketch=(*curve.sketch, *filter(None, sketches)),
     )

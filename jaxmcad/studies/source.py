@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmcad.detector import Need
+from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem, has_known_gains
 from jaxmcad.programs.compiling import Programs
 from jaxmcad.scenarios.network import Network, Sizes, mean_activity, with_real_options
@@ -48,6 +49,9 @@ class Fixed:
             raise ValueError(f"{self.name} must return a truth of shape {problem.gains.shape[1:]}, not {truth.shape}.")
         return problem, truth
 
+    def _true_activity(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> Array:
+        return (self.sample(key, network_key)[1] > 0).astype(float)
+
     def signals(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None, most: int) -> Any:
         trial = self.draw(key, network_key)
         return getattr(trial, "received", None), getattr(trial, "channels", None)
@@ -62,6 +66,12 @@ class Source(NamedTuple):
     has_channels: bool = False
 
     @property
+    def power(self) -> PowerPrior | None:
+        """The scenario's prior on an active device's power, if it has one."""
+        scenario = getattr(self.scenario, "scenario", self.scenario)
+        return scenario._power_prior() if isinstance(scenario, Network) else None
+
+    @property
     def is_ours(self) -> bool:
         return isinstance(self.scenario, Network) and type(self.scenario).__module__.startswith("jaxmcad.")
 
@@ -74,6 +84,8 @@ class Source(NamedTuple):
             lacking["known_gains"] = (
                 "its problems' upper is not 1" if by_option else "the scenario has known_gains=False"
             )
+        if isinstance(self.scenario, Fixed) and (not self.known_gains or self.power is not None):
+            lacking["truth"] = "the truth of your scenario does not say how strong each device is"
         if not self.sizes.most:
             lacking["received"] = "the scenario has no method trial(key), and its problems have no antennas"
         return lacking
@@ -98,9 +110,9 @@ class Source(NamedTuple):
             ) from error
         if np.isnan(antennas):
             raise ValueError(f"{fixed.name}: {Outcome.antennas_invalid.value}")
-        (stations, devices), length = first[0].gains.shape, len(first[0].signatures)
-        sizes = Sizes(stations, 1, devices, 0, length, int(antennas))
-        source = cls(fixed, sizes, _checked_rate(fixed, counts, devices), bool(known))
+        (stations, columns), length, sequences = first[0].gains.shape, len(first[0].signatures), first[0].sequences
+        sizes = Sizes(stations, 1, columns // sequences, 0, length, int(antennas), sequences)
+        source = cls(fixed, sizes, _checked_rate(fixed, counts, sizes.devices), bool(known))
         return source if fixed.method == "sample" else _with_trial(source, first, other, "sample" in nearest)
 
 
@@ -153,7 +165,7 @@ def _with_trial(source: Source, first: tuple[Any, ...], other: tuple[Any, ...] |
     if np.shape(signal) != sizes.signal_shape or np.shape(channels) not in ((), sizes.channel_shape):
         raise ValueError(
             f"{name} must return a Trial whose received has shape ({sizes.stations}, {sizes.length}, M) and whose "
-            f"channels, if any, ({sizes.stations}, {sizes.devices}, M); "
+            f"channels, if any, ({sizes.stations}, {sizes.columns}, M); "
             f"not {np.shape(signal)} and {np.shape(channels)}."
         )
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray, UInt32
 
 from jaxmcad.detector import Observation
 from jaxmcad.detectors.decisions import Marks, channels_from_decisions
@@ -31,8 +31,8 @@ class Trials:
     def __init__(self, job: Job, numbers: range) -> None:
         self.job, self.numbers, self.sizes = job, numbers, job.source.sizes
         problems, active, self.keys = zip(*self._draw(_sample, signal=False), strict=True)
-        self.problems = [resized_problem(problem, self.sizes.length, self.sizes.devices) for problem in problems]
-        self.active = np.stack(active)[:, : self.sizes.devices]
+        self.problems = [resized_problem(problem, self.sizes.length, self.sizes.columns) for problem in problems]
+        self.active = np.stack(active)[:, : self.sizes.columns]
 
     def observation(self, index: int, signal: bool = False) -> Observation:
         problem, received = self.problems[index], self.received(index) if signal else None
@@ -50,6 +50,10 @@ class Trials:
 
     def channels(self, index: int) -> Complex[np.ndarray, "B D M"] | None:
         return self._once("_channels", lambda: self._signals(1, self.sizes.channel_shape))[index]
+
+    def activity(self, index: int) -> Float[np.ndarray, "D"]:
+        """For the reference curves: the truth in the problem's units."""
+        return self._once("_activity", lambda: list(self._draw(_activity, signal=False)))[index][: self.sizes.columns]
 
     def _once(self, name: str, draw: Callable[[], list[Any]]) -> list[Any]:
         # Before Python 3.12, `functools.cached_property` would make all threads wait for one lock.
@@ -110,9 +114,9 @@ class _LazyTrial(Trial):
     def channels_from(self, decisions: Marks) -> Complex[np.ndarray, "B D M"]:
         job, own = self.batch.job, self.batch.sizes
         to = job.padding(self.number, 1, True) or own
-        given = resized_problem(self.problem, to.length, to.devices), resized(self.received, to.signal_shape)
+        given = resized_problem(self.problem, to.length, to.columns), resized(self.received, to.signal_shape)
         known = Static(job.source.known_gains)
-        estimate = job.programs.run(channels_from_decisions, *given, resized(decisions, (to.devices,)), known)
+        estimate = job.programs.run(channels_from_decisions, *given, resized(decisions, (to.columns,)), known)
         return resized(estimate.channels, own.channel_shape)
 
 
@@ -121,11 +125,15 @@ def blank_observation(job: Job, signal: bool) -> Observation:
     sizes = job.source.sizes
 
     def shapes() -> Observation:
-        arrays = jnp.ones((sizes.length, sizes.devices)), jnp.ones((sizes.stations, sizes.devices))
+        arrays = jnp.ones((sizes.length, sizes.columns)), jnp.ones((sizes.stations, sizes.columns))
         root, antennas = jnp.ones((sizes.stations, sizes.length, 1)), jnp.asarray(sizes.antennas)
         received = jnp.ones(sizes.signal_shape, complex) if signal else None
         return Observation(
-            from_root(*arrays, root, 1.0, antennas), received, 1.0, 1, jax.random.key_data(jax.random.key(0))
+            from_root(*arrays, root, 1.0, antennas, sequences=sizes.sequences),
+            received,
+            1.0,
+            1,
+            jax.random.key_data(jax.random.key(0)),
         )
 
     return jax.tree.map(lambda like: np.ones(like.shape, like.dtype), jax.eval_shape(shapes))
@@ -141,6 +149,10 @@ def _sample(seeds: Seeds, scenario: Any) -> tuple[Problem, Bool[Array, "D"], UIn
     key, network_key = _keys(seeds)
     problem, truth = scenario.sample(key, network_key)
     return problem, jnp.asarray(truth) > 0, jax.random.key_data(jax.random.fold_in(key, _DETECTOR_STREAM))
+
+
+def _activity(seeds: Seeds, scenario: Any) -> Float[Array, "D"]:
+    return scenario._true_activity(*_keys(seeds))
 
 
 def _signal(seeds: Seeds, scenario: Any, which: Static, most: Static) -> Array:

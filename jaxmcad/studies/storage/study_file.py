@@ -17,7 +17,7 @@ from jaxmcad.studies.study import Study
 from jaxmcad.version import __version__
 
 FORMAT_VERSION = 3
-_ABOUT = ("detector", "point", "statuses", "seconds", "fractions", "padded_trials", "sketch")
+_ABOUT = ("detector", "point", "statuses", "seconds", "fractions", "padded_trials", "sketch", "sees_truth")
 _BY_THRESHOLD = ("thresholds", "errors", "errors_squared", "errors_by_devices")
 _BY_CURVE = ("trials", "devices", "devices_squared", "bits")
 

@@ -16,7 +16,7 @@ def within_memory(job: Job, limit: float, available: float, cores: int, batch_si
         16
         * sizes.stations
         * sizes.most
-        * (received * sizes.length + channels * (3 + len(job.detectors)) * sizes.devices)
+        * (received * sizes.length + channels * (3 + len(job.detectors)) * sizes.columns)
     )
     problem, workspace = _bytes_needed(job.padding(0, 1, False) or sizes)
     problem, limit, threads = problem + signals, min(limit, available), cores
@@ -25,7 +25,7 @@ def within_memory(job: Job, limit: float, available: float, cores: int, batch_si
     else:
         certain = problem - signals * (not job.channels and not job.readers)  # The rest may never be drawn.
         threads = int(np.clip(limit // ((batch_size or 1) * certain + workspace), 1, cores))
-        size = np.clip(min((limit / threads - workspace) // problem, 1e7 // (sizes.devices * sizes.length**2)), 1, 16)
+        size = np.clip(min((limit / threads - workspace) // problem, 1e7 // (sizes.columns * sizes.length**2)), 1, 16)
     job = job._replace(threads=threads, batch_size=batch_size or int(size))
     require_memory(sizes, job.batch_size, available, job.side_by_side, signals * job.channels)
     return job
@@ -43,6 +43,6 @@ def require_memory(sizes: Sizes, batch_size: int, available: float, side_by_side
 
 def _bytes_needed(sizes: Sizes) -> tuple[int, int]:
     """Rough sizes, in float64, of one problem and of the workspace that solves it."""
-    stations, length, devices = sizes.stations, sizes.length, sizes.devices
+    stations, length, devices = sizes.stations, sizes.length, sizes.columns
     problem = 16 * length * devices + 8 * stations * devices + 48 * stations * length**2
     return problem, 48 * stations * length * (devices + 4 * length) + table_bytes(stations, devices, length)
