@@ -16,6 +16,7 @@ from jaxmcad.problem import Problem, opened
 LOWEST_LEVEL = 0.65
 NEGLIGIBLE = 0.005  # Even on one antenna, fading seldom takes an active device's estimate under this.
 _CLEARLY_ON, _CLEARLY_OFF, _CLEARLY_LOW = 12, 5, 3  # Log-likelihoods, which match about 5, 3 and 2.5 standard errors.
+_CLEARLY_HIGH = 1.5
 _LEAST_SHARE = 0.2  # With less of the power in its own direction, other devices could stand in for a device.
 
 
@@ -26,6 +27,7 @@ class Evidence(NamedTuple):
     least_power: Float[Array, "*T"]
     clearly_on: Int[Array, "*T"]
     too_low: Int[Array, "*T"]
+    too_high: Int[Array, "*T"]
     negligible: Bool[Array, "*T"]  # A signal arrives, and no estimate is near 1.
     unexplained: Bool[Array, "*T"]  # The devices that could be on would not make up the power received.
     levels: Float[Array, "*T D"]  # The estimates that should be near 1, and NaN for the rest.
@@ -64,6 +66,7 @@ def evidence_of(problem: Problem, activity: Vector) -> Evidence:
     on = known & (cost(-activity) > _CLEARLY_ON) & (activity * point.x.max(0) > _LEAST_SHARE)
     to_one = cost(1 - activity)
     low = on & (activity < LOWEST_LEVEL) & (to_one > _CLEARLY_LOW)
+    high = on & (cost(1 / LOWEST_LEVEL - activity) < -_CLEARLY_HIGH)  # The bound holds these estimates back.
     # When many share the signal, none is clearly on. But x is about 1 or less for a device that is on, so those with a
     # larger x are off; and with all the others on, tr(Σ⁻¹ Σ_new) / L should reach 1.
     off = (activity < 0.5) & (to_one > _CLEARLY_OFF) & (point.x.max(0) > 2)
@@ -72,4 +75,4 @@ def evidence_of(problem: Problem, activity: Vector) -> Evidence:
     heard = jnp.mean(model.weights * trace(plain.covariance)) / length > 1.5 + 10 * chance  # In units of the noise.
     negligible = heard & known.all() & (activity.max() < NEGLIGIBLE)
     levels = jnp.where(jnp.where(negligible, activity == activity.max(), on), activity, jnp.nan)
-    return Evidence(misfit, limit, power, least_power, on.sum(), low.sum(), negligible, unexplained, levels)
+    return Evidence(misfit, limit, power, least_power, on.sum(), low.sum(), high.sum(), negligible, unexplained, levels)

@@ -29,6 +29,7 @@ class Fit(eqx.Module):
         power: The power received over the power expected, tr(Σ_b⁻¹ C_b) / L, as a mean over stations.
         clearly_on: The number of devices that the data cannot do without.
         too_low: How many of those have an estimate that is clearly under 1.
+        too_high: How many of those would have an estimate that is clearly over 1, if the bound allowed it.
     """
 
     ok: Bool[Array, ""]
@@ -38,6 +39,7 @@ class Fit(eqx.Module):
     power: Float[Array, ""]
     clearly_on: Int[Array, ""]
     too_low: Int[Array, ""]
+    too_high: Int[Array, ""] | int = 0
 
     def __bool__(self) -> bool:
         return bool(self.ok)
@@ -52,8 +54,18 @@ class Fit(eqx.Module):
             worst = jax.tree.map(lambda field: field.ravel()[self.ok.argmin()], self)
             return str(worst) if worst.ok else f"In {(~self.ok).sum()} of {self.ok.size} slots, such as this: {worst}"
         if self.ok:
-            return f"The check found no misfit (statistic {self.misfit:.2f}, limit {self.limit:.2f})."
-        return f"The model does not fit: {self._diagnosis()}"
+            return f"The check found no misfit (statistic {self.misfit:.2f}, limit {self.limit:.2f}).{self._scatter()}"
+        return f"The model does not fit: {self._diagnosis()}{self._scatter()}"
+
+    def _scatter(self) -> str:
+        off = self.too_low + self.too_high
+        if off <= 2 + 0.1 * self.clearly_on or 6 * min(int(self.too_low), int(self.too_high)) < off:
+            return ""
+        return (
+            f" The estimates of the {self.clearly_on} devices that are clearly on scatter around 1: {self.too_low} are "
+            f"too low and {self.too_high} too high. If powers are not known exactly, give the posterior a power prior "
+            "(PowerPrior.log_normal, or --power-error-db)."
+        )
 
     def _diagnosis(self) -> str:
         if self.level < NEGLIGIBLE:
@@ -120,7 +132,7 @@ def judge(evidence: Evidence) -> Fit:
     count, levels = xp.sum(~xp.isnan(shown.levels)), xp.sort(shown.levels)
     median = (levels[(count - 1) // 2] + levels[count // 2]) / 2
     level = xp.where((count >= 3) | shown.negligible, median, xp.nan)[()]
-    return Fit(ok, shown.misfit, shown.limit, level, shown.power, shown.clearly_on, shown.too_low)
+    return Fit(ok, shown.misfit, shown.limit, level, shown.power, shown.clearly_on, shown.too_low, shown.too_high)
 
 
 def passes(evidence: Evidence) -> Bool[Array, "*T"]:
@@ -142,7 +154,7 @@ def _pooled(evidence: Evidence, among: Bool[Array, "*T"]) -> Evidence:
         return xp.where(among, values, 0).sum()
 
     misfit, limit, power, least_power = (total(each) / among.sum().astype(each.dtype) for each in evidence[:4])
-    counts = total(evidence.clearly_on), total(evidence.too_low)
+    counts = total(evidence.clearly_on), total(evidence.too_low), total(evidence.too_high)
     levels = xp.where(among[..., None], evidence.levels, xp.nan).ravel()
     negligible, unexplained = total(~evidence.negligible) == 0, total(~evidence.unexplained) == 0
     return Evidence(misfit, limit, power, least_power, *counts, negligible, unexplained, levels)

@@ -1,8 +1,10 @@
 """Detect the active devices in a .npz, .mat or Octave file."""
 
 import argparse
+import dataclasses
 import functools
 import os
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from jaxmcad.cli.advice import Adviser
 from jaxmcad.cli.slots import Method, detect_all, gather_answers, gather_channels, pooled_fit
 from jaxmcad.detector import Detector, Limits, Need
 from jaxmcad.detectors.detect import require_needs
-from jaxmcad.detectors.names import DEFAULT_NAME, command_names, resolve
+from jaxmcad.detectors.names import DEFAULT_NAME, command_names, resolve, takes_power
 from jaxmcad.files import answer_file
 from jaxmcad.files.formats.workspace import read_workspace
 from jaxmcad.files.reading.names import flag
@@ -20,6 +22,7 @@ from jaxmcad.files.reading.recording import Recording
 from jaxmcad.files.writing import require_writable
 from jaxmcad.numerics.arrays import require_count, require_seed
 from jaxmcad.plots import plot_history
+from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import has_known_gains
 from jaxmcad.status import SETTLED
 
@@ -53,25 +56,34 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_rule("--threshold", type=float, default=0.5, help="a device is active if its score is over this (default: 0.5)")
     add_rule("--active-count", type=int, metavar="K", help="or if it is among the K highest of its slot")
     add("--activity-rate", type=float, metavar="RATE", help="the prior, for the detectors that need one")
+    add_prior = parser.add_mutually_exclusive_group().add_argument
+    add_prior(
+        "--power-error-db", type=float, metavar="DB", help="for the posteriors: powers miss the gains by about this"
+    )
+    add_prior(
+        "--power-range-db", type=float, nargs=2, metavar="DB", help="or the factor on the gains lies in this range"
+    )
+    add_prior("--power-levels", type=float, nargs="+", metavar="X", help="or it is one of these, which are not in dB")
     add("--seed", type=int, default=0, help="(default: 0)")
     common.add_solver_limits(parser)
     common.add_plot_flag(parser, "the first slot's convergence")
     group = parser.add_argument_group(
         "reading the file",
         "Axes: L symbols, M antennas, B stations, D devices, T slots, C a device's cell, N its number, "
-        "I the real and imaginary parts.",
+        "I the real and imaginary parts, Q a device's sequences.",
     )
     for role, text in _ROLES.items():
         group.add_argument(flag(role), metavar="X", help=text)
+    group.add_argument("--sequences", type=int, metavar="Q", help="each device sends one of so many sequences")
     for switch, text in _SWITCHES.items():
         group.add_argument(flag(switch), action="store_true", help=text)
 
 
 def run(flags: argparse.Namespace) -> int:
-    detector = resolve(flags.solver, flags.activity_rate)
+    detector = _detector(flags)
     limits = Limits(flags.tol, flags.max_iterations, history=flags.plot is not None)
     _check(flags, detector)
-    options = {name: getattr(flags, name) for name in (*_ROLES, *_SWITCHES)}
+    options = {name: getattr(flags, name) for name in (*_ROLES, *_SWITCHES, "sequences")}
     adviser = Adviser(read_workspace(flags.file), options, functools.partial(_command, flags))
     recording, first = adviser.recording(), answer_file.first_number(flags.output)
     _check_needs(flags, detector, recording)
@@ -80,7 +92,7 @@ def run(flags: argparse.Namespace) -> int:
     method = Method(detector, limits, flags.activity_rate, flags.active_count, flags.seed)
     slots, refusals = detect_all(recording, method)
     rule = {"threshold": flags.threshold} if flags.active_count is None else {"active_count": flags.active_count}
-    answers, fit = gather_answers(slots, recording.sizes["T"], detector, rule), pooled_fit(slots.values())
+    answers, fit = gather_answers(slots, recording.sizes, detector, rule), pooled_fit(slots.values())
     if flags.channels:
         answers |= gather_channels(recording, slots, answers["detected"])
     if flags.output is not None:
@@ -98,9 +110,26 @@ def run(flags: argparse.Namespace) -> int:
     return 0 if np.isin(answers["status"], SETTLED).all() else 1
 
 
+def _detector(flags: argparse.Namespace) -> Detector:
+    detector = resolve(flags.solver, flags.activity_rate)
+    priors: dict[str, Any] = {
+        "power_error_db": PowerPrior.log_normal,
+        "power_range_db": lambda ends: PowerPrior.uniform_db(*ends),
+        "power_levels": PowerPrior,
+    }
+    for name, prior in priors.items():
+        if (value := getattr(flags, name)) is not None:
+            if not takes_power(detector):
+                raise ValueError(
+                    f"{flag(name)} is for --solver expectation-propagation or posterior, not {flags.solver}."
+                )
+            return dataclasses.replace(detector, power=prior(value))  # type: ignore[call-arg]
+    return detector
+
+
 def _check_needs(flags: argparse.Namespace, detector: Detector, recording: Recording) -> None:
-    if (flags.active_count or 0) > recording.sizes["D"]:
-        raise ValueError(f"--active-count is {flags.active_count}, but there are {recording.sizes['D']} devices.")
+    if (flags.active_count or 0) > (devices := recording.sizes["D"] // recording.sizes["Q"]):
+        raise ValueError(f"--active-count is {flags.active_count}, but there are {devices} devices.")
     told: tuple[Need, ...] = ("activity_rate", "active_count")
     lacking = {need: f"{flag(need)} was not given" for need in told if getattr(flags, need) is None}
     lacking["truth"] = "only simulate has that"
@@ -110,6 +139,7 @@ def _check_needs(flags: argparse.Namespace, detector: Detector, recording: Recor
             raise ValueError(f"--channels needs the received signal Y, but {lacking['received']}.")
     if not has_known_gains(recording.arrays.get("upper", 1)):
         lacking["known_gains"] = "the bound in --upper or in the file says that they are not: upper must be 1"
+        lacking["known_gains"] += ", unless you give --power-range-db" * takes_power(detector)
     require_needs(flags.solver, detector, flags.activity_rate, lacking)
 
 

@@ -17,7 +17,8 @@ _MOST_LISTED = 200
 
 def reading(recording: Recording) -> None:
     sizes = recording.sizes
-    print(f"Read {sizes['D']} devices, {sizes['B']} station(s), {sizes['L']} symbols, {sizes['T']} slot(s).")
+    devices = f"{sizes['D'] // sizes['Q']} devices" + f" with {sizes['Q']} sequences each" * (sizes["Q"] > 1)
+    print(f"Read {devices}, {sizes['B']} station(s), {sizes['L']} symbols, {sizes['T']} slot(s).")
     print(*(f"  {one_line(note)}" for note in recording.notes), sep="\n", flush=True)
 
 
@@ -36,7 +37,7 @@ def endings(recording: Recording, slots: Sequence[Slot], fit: Fit | None) -> Non
 def decisions(
     recording: Recording, answers: Mapping[str, np.ndarray], solved: list[int], rule: Mapping[str, Any], first: int
 ) -> None:
-    detected = answers["detected"]
+    detected, sequences = answers["detected"], recording.sizes["Q"]
     if "threshold" in rule:
         print(f"Detected {detected.sum()} active devices at threshold {rule['threshold']:g}.")
         if not has_known_gains(recording.arrays.get("upper", 1)):
@@ -46,10 +47,15 @@ def decisions(
         if unfounded := (detected & (answers["activity"] == 0) & (answers.get("probability", 0) == 0)).sum():
             print(f"{unfounded} of them have an estimate of 0, so their choice is arbitrary.")
     if len(detected) == 1 and 0 < detected.sum() <= _MOST_LISTED:
-        print(f"Numbered from {first}:", *(np.flatnonzero(detected) + first))
+        numbers = np.column_stack(np.divmod(np.flatnonzero(detected), sequences))[:, : 1 + (sequences > 1)] + first
+        print(
+            f"Numbered from {first}{', as device:sequence' * (sequences > 1)}:",
+            *(":".join(map(str, n)) for n in numbers),
+        )
     if "truth" in recording.arrays:
         active, declared = recording.arrays["truth"][solved], detected[solved]
+        idle, alarms = ~active.reshape(-1, sequences).any(1), declared.reshape(-1, sequences).any(1)
         print(
             f"Against the truth: {(active & ~declared).sum()} missed detections of {active.sum()} active devices, "
-            f"{(declared & ~active).sum()} false alarms of {(~active).sum()} idle ones."
+            f"{(alarms & idle).sum()} false alarms of {idle.sum()} idle ones."
         )

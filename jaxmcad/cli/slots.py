@@ -1,5 +1,6 @@
 """Running a detector on each slot of a recording, and gathering the answers."""
 
+import dataclasses
 import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -80,19 +81,23 @@ def pooled_fit(slots: Iterable[Slot]) -> Fit | None:
 
 
 def gather_answers(
-    slots: Mapping[int, Slot], count: int, detector: Detector, rule: Mapping[str, Any]
+    slots: Mapping[int, Slot], sizes: Mapping[str, int], detector: Detector, rule: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The fields of the output file, with a row for each of `count` slots. `rule` is a threshold or an active count."""
+    """The fields of the output file, with a row for each slot. `rule` is a threshold or an active count."""
 
     def gather(field: Callable[[Slot], Any], missing: Any) -> np.ndarray:
         values = {index: field(slot) for index, slot in slots.items()}
         blank = np.full(np.shape(next(iter(values.values()))), missing)
-        return np.array([values.get(index, blank) for index in range(count)])
+        return np.array([values.get(index, blank) for index in range(sizes["T"])])
 
     answers, scores = {"activity": gather(lambda s: s.activity, np.nan)}, gather(lambda s: s.found.scores, np.nan)
     if detector.scores_are == "probabilities":
         answers["probability"] = scores
-    answers["detected"] = declared(1.0 * scores, **rule, ties=1.0 * answers["activity"])  # Probabilities often tie.
+    ties = 1.0 * answers["activity"]  # Probabilities often tie.
+    answers["detected"] = declared(1.0 * scores, **rule, ties=ties, sequences=sizes["Q"])
+    if sizes["Q"] > 1:
+        by_device = answers["detected"].reshape(sizes["T"], -1, sizes["Q"])
+        answers["sent"] = np.where(by_device.any(2), by_device.argmax(2), -1)
     answers["status"] = gather(lambda slot: slot.found.status.name, "invalid")
     answers["converged"] = np.isin(answers["status"], ("converged", "returned"))
     answers["objective"] = gather(lambda slot: slot.objective, np.nan)
@@ -137,6 +142,8 @@ def _detect_slot(detector: Detector, seen: Observation, limits: Limits) -> Slot:
         return Slot(found, found.scores)
     if (estimate := found.estimate) is None:
         return Slot(found, found.scores, objective(problem, found.scores), kkt_residual(problem, found.scores))
+    if getattr(detector, "power", None) is not None:  # Then the estimates need not be near 1.
+        problem = problem.replace(upper=math.inf)
     evidence = None if problem.antennas is None else evidence_of(problem, estimate.activity)
     return Slot(found, estimate.activity, estimate.objective, estimate.residual, evidence)
 
@@ -151,10 +158,7 @@ def _reviewed(slot: Slot, recording: Recording, index: int) -> Slot:
         and found.status != "returned"
         and recording.is_spoilt_by_rounding(index, np.asarray(slot.activity))
     ):
-        status = first_of({}, Outcome.imprecise)
-        return slot._replace(
-            found=Detection(found.scores, found.channels, status=status, estimate=found.estimate), evidence=None
-        )
+        return slot._replace(found=dataclasses.replace(found, status=first_of({}, Outcome.imprecise)), evidence=None)
     return slot if found.estimate is not None and found.estimate.converged else slot._replace(evidence=None)
 
 

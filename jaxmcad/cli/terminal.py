@@ -65,6 +65,8 @@ def as_flags(options: Options) -> Iterator[str]:
     for option, value in options.items():
         if value is True:
             yield flag(option)
+        elif isinstance(value, list):
+            yield from map(str, [flag(option), *value])
         elif value is not None and value is not False:
             yield from [f"{flag(option)}={value}"] if str(value).startswith("-") else [flag(option), str(value)]
 

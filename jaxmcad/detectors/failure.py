@@ -1,8 +1,13 @@
-"""An error in a user's detector, in a form that can travel from a worker."""
+"""An error in a user's detector or metric, in a form that can travel from a worker."""
 
 import os
 import traceback
 from typing import NamedTuple
+
+import equinox as eqx
+import jax
+
+from jaxmcad import version
 
 
 class DetectorError(ValueError):
@@ -19,8 +24,9 @@ class Failure(NamedTuple):
     @classmethod
     def of(cls, what: str, error: Exception) -> "Failure":
         report = traceback.TracebackException.from_exception(error)
-        package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-        while report.stack and report.stack[0].filename.startswith((package, "<frozen")):
+        ours = (os.path.dirname(str(each.__file__)) + os.sep for each in (version, eqx, jax))
+        skipped = (*ours, "<frozen")
+        while report.stack and report.stack[0].filename.startswith(skipped):
             del report.stack[0]
         trace = "".join(report.format()) if report.stack else ""
         summary = str(error).strip().partition("\n")[0]

@@ -34,6 +34,11 @@ def resolve(choice: Choice, activity_rate: float | None) -> Detector:
     return choice if isinstance(choice, Detector) else Function(Static(choice))
 
 
+def takes_power(detector: Detector) -> bool:
+    """Whether it has a field for a power prior, and none in it yet."""
+    return vars(detector).get("power", False) is None
+
+
 def by_name(choices: Choices) -> dict[str, Choice]:
     """The name of each curve, and its detector. Those given as FILE.py:NAME are loaded."""
     if isinstance(choices, Mapping):

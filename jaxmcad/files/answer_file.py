@@ -9,7 +9,7 @@ import numpy as np
 from jaxmcad.files.writing import PathLike, suffix_of, write_arrays, write_atomically, write_csv
 
 SUFFIXES = (".npz", ".mat", ".csv", ".json")
-_FOR_EACH_DEVICE = ("activity", "probability", "detected")
+_FOR_EACH_COLUMN = ("activity", "probability", "detected")
 
 
 def first_number(path: PathLike | None) -> int:
@@ -19,20 +19,25 @@ def first_number(path: PathLike | None) -> int:
 
 def write_answers(path: PathLike, answers: Mapping[str, np.ndarray], rule: Mapping[str, float]) -> None:
     """Each answer has the slots as its first axis, which is dropped if there is only one. `rule` decided `detected`."""
-    suffix, (slots, devices) = suffix_of(path, SUFFIXES), answers["activity"].shape
+    suffix, (slots, columns) = suffix_of(path, SUFFIXES), answers["activity"].shape
+    sequences = columns // answers["sent"].shape[1] if "sent" in answers else 1
+    numbers = dict(
+        zip(("device", "sequence")[: 1 + (sequences > 1)], np.divmod(np.arange(columns), sequences), strict=False)
+    )
     if suffix == ".csv":
-        names = [name for name in _FOR_EACH_DEVICE if name in answers]
-        columns = [answers[name].astype(int) if name == "detected" else answers[name] for name in names]
+        names = [name for name in _FOR_EACH_COLUMN if name in answers]
+        values = [answers[name].astype(int) if name == "detected" else answers[name] for name in names]
         rows = (
-            [slot, device, *(column[slot, device] for column in columns), answers["status"][slot], answers["fit"][slot]]
+            [slot, *row, answers["status"][slot], answers["fit"][slot]]
             for slot in range(slots)
-            for device in range(devices)
+            for row in zip(*numbers.values(), *(each[slot] for each in values), strict=True)
         )
-        write_csv(path, ["slot_from_0", "device_from_0", *names, "status", "fit"], rows)
+        write_csv(path, [*(f"{name}_from_0" for name in ("slot", *numbers)), *names, "status", "fit"], rows)
         return
     first = first_number(path)
     fields: dict[str, Any] = {name: values if slots > 1 else values[0] for name, values in answers.items()}
-    fields |= {"device": first + np.arange(devices), "first_device_number": first, **rule}
+    fields |= {name: first + each for name, each in (numbers | {n: fields[n] for n in ["sent"] if n in fields}).items()}
+    fields |= {"first_device_number": first, **rule}
     if suffix == ".json":
         text = json.dumps({name: _json_ready(np.asarray(value)) for name, value in fields.items()}, allow_nan=False)
         write_atomically(path, lambda file: file.write(text.encode() + b"\n"))

@@ -36,6 +36,7 @@ def load(  # type: ignore[misc]
     noise_db: bool = False,
     conjugate: bool = False,
     return_truth: bool = False,
+    sequences: int | None = None,
 ) -> Any:
     """Read a `Problem` from a `.npz`, `.mat` or Octave file. Several slots give a batch, for `jax.vmap`.
 
@@ -48,6 +49,7 @@ def load(  # type: ignore[misc]
         gains_db: The gains are in dB. Likewise `transmit_power_db` and `noise_db`.
         conjugate: Conjugate the signatures, for data that follow Y = H Φᴴ.
         return_truth: Return `(problem, truth)`, with the truth as a Boolean array of shape (D,), or (T, D) for a batch.
+        sequences: Q, if each device has several. The signatures have Q columns for each device, or a further axis Q.
 
     Raises:
         ValueError: With all that is missing or ambiguous, and the command-line flags (which are these arguments, with
@@ -88,6 +90,8 @@ def save(path: PathLike, problem: Problem, *, truth: ArrayLike | None = None) ->
     for name in ("noise_power", "antennas", "upper"):
         if (value := getattr(problem, name)) is not None:
             arrays[name] = np.reshape(value, (len(value), -1)) if batched else np.asarray(value)
+    if problem.sequences > 1:
+        arrays["sequences"] = np.asarray(problem.sequences)
     if truth is not None:
         arrays["truth"], expected = np.asarray(truth), (*problem.gains.shape[:-2], problem.gains.shape[-1])
         if arrays["truth"].shape != expected:

@@ -6,6 +6,7 @@ import functools
 import logging
 import os
 import pickle
+import secrets
 import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -50,11 +51,19 @@ class Programs:
 
     def run(self, function: Callable[..., Any], *arguments: Any, options: Options = QUICK) -> Any:
         """`jax.jit(function)(*arguments)` on the default device, from NumPy arrays to NumPy arrays."""
-        program, leaves = self.find(function, arguments, options)
-        return jax.tree.map(np.asarray, program(*leaves))
+        key, leaves = self.find(function, arguments, options)
+        try:
+            return jax.tree.map(np.asarray, self._found[key](*leaves))
+        except jax.errors.JaxRuntimeError:
+            # An entry on the disk can be whole and yet not run, as when it came from JAX's own cache.
+            if name_of_program(*key) is None:
+                raise
+        with clock.paused():
+            self._found[key] = self._obtain(*key, afresh=True)
+        return jax.tree.map(np.asarray, self._found[key](*leaves))
 
     def find(self, function: Callable[..., Any], arguments: tuple[Any, ...], options: Options = QUICK) -> Any:
-        """The program, and the flat arguments to call it with."""
+        """Get the program ready. Returns its key, and the flat arguments to call it with."""
         leaves, structure = jax.tree.flatten(arguments)
         leaves = [np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype).name) for leaf in leaves)
@@ -63,7 +72,7 @@ class Programs:
             with clock.paused(), self._locks.setdefault(key, threading.Lock()):
                 if key not in self._found:
                     self._found[key] = self._obtain(*key)
-        return self._found[key], leaves
+        return key, leaves
 
     def map(self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]], width: int) -> Iterator[Any]:
         """`run` for each tuple of arguments. A CPU is faster one at a time, an accelerator `width` side by side."""
@@ -75,12 +84,14 @@ class Programs:
         results = self.run(_side_by_side, Static(function), stacked)
         yield from (jax.tree.map(lambda each, index=index: each[index], results) for index in range(len(calls)))
 
-    def _obtain(self, description: tuple[Any, ...], device: Any) -> jax.stages.Compiled:
+    def _obtain(self, description: tuple[Any, ...], device: Any, afresh: bool = False) -> jax.stages.Compiled:
         name = name_of_program(description, device)
         if name is None:
             with _trace_context(self._token):  # Or JAX would reuse the trace of a function whose weights have changed.
-                return _compile(description, device)
-        program = _in_memory.pop(name, None) or _load(name, device) or _store(name, _compile(description, device))
+                return _compile(description, device, "users")
+        program = None if afresh else _in_memory.pop(name, None) or _load(name, device)
+        # What comes from JAX's cache cannot be written out again, so its label keeps a program apart from all others.
+        program = program or _store(name, _compile(description, device, secrets.token_hex(8) if afresh else name[:16]))
         _in_memory[name] = program
         for oldest in list(_in_memory)[:-_MOST_IN_MEMORY]:
             _in_memory.pop(oldest, None)
@@ -96,12 +107,16 @@ def _side_by_side(function: Static, stacked: tuple[Any, ...]) -> Any:
     return jax.vmap(function.value)(*stacked)
 
 
-def _compile(description: tuple[Any, ...], device: Any) -> jax.stages.Compiled:
+def _compile(description: tuple[Any, ...], device: Any, label: str) -> jax.stages.Compiled:
     function, structure, shapes, options = description
     log.info("Compiling for these sizes; later runs will start sooner.")
     sharding = jax.sharding.SingleDeviceSharding(device)
-    flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
-    lowered = flat.lower(*(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes))
+
+    def flat(*leaves: jax.Array) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    flat.__name__ = f"jaxmcad_{label}"
+    lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes))
     chosen = {name: value for name, value in options if name not in os.getenv("XLA_FLAGS", "")}
     if chosen and device.platform == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # Options come and go between XLA's versions.

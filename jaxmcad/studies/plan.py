@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jaxmcad.detector import Detector, Reference
 from jaxmcad.detectors.decisions import half_is_threshold
 from jaxmcad.detectors.detect import require_needs
-from jaxmcad.detectors.names import Choice, resolve
+from jaxmcad.detectors.names import Choice, resolve, takes_power
 from jaxmcad.metrics.curves import ErrorCurve
 from jaxmcad.metrics.tally import MetricSums, Tally
 from jaxmcad.programs.compiling import Programs
@@ -77,8 +77,7 @@ def make_plan(scenario: Any, named: Mapping[str, Choice], sweep: Mapping[str, Se
 
 def _with_prior(detector: Detector, source: Source) -> Detector:
     """A detector that takes a power prior, and has none of its own, gets the scenario's."""
-    takes_one = vars(detector).get("power", False) is None
-    return dataclasses.replace(detector, power=source.power) if takes_one else detector  # type: ignore[call-arg]
+    return dataclasses.replace(detector, power=source.power) if takes_power(detector) else detector  # type: ignore[call-arg]
 
 
 def by_point(jobs: Sequence[Job]) -> Iterator[tuple[Job, range]]:

@@ -62,6 +62,16 @@ def test_an_entry_under_another_name_or_of_another_form_is_not_used(compiles, fo
     assert compiles(2) and compiles(3)
 
 
+def test_an_entry_that_loads_but_does_not_run_is_replaced(compiles, monkeypatch):
+    def broken(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(compiling, "_load", lambda *_: broken)
+        assert compiles()
+    assert not compiles()
+
+
 def test_only_a_folder_and_files_that_the_user_alone_can_write_are_used(compiles, folder, monkeypatch):
     compiles()
     for path in (folder, *folder.iterdir()):

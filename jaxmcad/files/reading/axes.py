@@ -3,6 +3,9 @@
 The letters are T (slots), B (stations), L (symbols), M (antennas) and D (devices). D may come as two axes: C (the
 cell that a device is in) and N (its number there), so that D = C N. It may come twice, in a diagonal matrix. Letters
 in brackets, as in L(BM), share one axis, and the first changes the slowest. I holds the real and imaginary parts.
+
+With Q sequences for each device, the size D counts columns. An axis Q may split them off the devices' axis. A reading
+that ends in `_EACH_DEVICE` has one value for all of a device's columns.
 """
 
 import itertools
@@ -34,8 +37,9 @@ _MAY_BE_ONE_NUMBER = ("transmit_power", "noise_power", "antennas", "upper")
 _MAY_BE_DIAGONAL = ("gains", "transmit_power")
 _MAY_BE_COMPLEX = (*OBSERVATIONS, "signatures", "signal")
 _ANY_TWO_IN_ONE = "()"  # In place of a variable's letters.
+_EACH_DEVICE = "*"
 _NOUNS = {"T": "slots", "B": "stations", "L": "symbols", "M": "antennas", "D": "devices", "C": "cells"}
-_NOUNS |= {"N": "devices in a cell", "I": "parts (real and imaginary)"}
+_NOUNS |= {"N": "devices in a cell", "I": "parts (real and imaginary)", "Q": "sequences"}
 
 Cast = Mapping[str, Variable]  # The variable in each role.
 Reading = dict[str, str]  # For each role, a letter for each axis of its array; "1" for an axis of size 1.
@@ -82,8 +86,8 @@ def choices(variable: Variable, found: list[tuple[Reading, Sizes]]) -> list[Ques
         return f"({text})" if "(" in group else text
 
     lines = {
-        f"  {flag(role)} {name}:{reading[role].replace('1', '')} for "
-        + " × ".join(in_words(group, sizes) for group in _groups(reading[role]) if group != "1")
+        f"  {flag(role)} {name}:{re.sub('[1*]', '', reading[role])} for "
+        + " × ".join(in_words(group, _own(reading[role], sizes)) for group in _groups(reading[role]) if group != "1")
         for reading, sizes in found
         if role in reading
     }
@@ -93,7 +97,7 @@ def choices(variable: Variable, found: list[tuple[Reading, Sizes]]) -> list[Ques
 
 def require_letters(variable: Variable) -> None:
     """Check the axes that the user gave."""
-    given, shape, alphabet = variable.axes, variable.array.shape, _alphabet(variable.role)
+    given, shape, alphabet = variable.axes, variable.array.shape, _alphabet(variable)
     if given is None:
         return
     count = len(_groups(given)) if re.fullmatch(rf"([1{alphabet}]|\([{alphabet}]+\))+", given) else -1
@@ -106,20 +110,21 @@ def require_letters(variable: Variable) -> None:
 
 def arrange(variable: Variable, spelled: str, sizes: Sizes) -> np.ndarray:
     """The array in our own order, with size 1 for each axis that it lacks."""
-    letters = re.sub("[1()]", "", spelled)
-    array = variable.array.reshape([sizes[letter] for letter in letters])
+    letters = re.sub("[1()*]", "", spelled)
+    array = variable.array.reshape([_own(spelled, sizes)[letter] for letter in letters])
     if "I" in letters:
         real, imaginary = np.moveaxis(array, letters.index("I"), 0)
         array, letters = real + 1j * imaginary, letters.replace("I", "")
     if letters.count("D") == 2:
         array, letters = array.diagonal(0, letters.index("D"), letters.rindex("D")), letters.replace("D", "") + "D"
-    groups = ["CND" if letter == "D" else letter for letter in dict.fromkeys(ORDER[variable.role])]
+    groups = ["CNDQ" if letter == "D" else letter for letter in dict.fromkeys(ORDER[variable.role])]
     places = [[i for i, letter in enumerate(letters) if letter in group] for group in groups]
-    places = [sorted(group, key=lambda i: letters[i]) for group in places]  # C before N; a covariance's rows stay rows.
+    places = [sorted(group, key=lambda i: letters[i]) for group in places]  # C, N, Q; a covariance's rows stay rows.
     shape = [math.prod(array.shape[i] for i in group) for group in places]
     if variable.role == "covariance":
         shape[-1:] = [math.isqrt(shape[-1])] * 2
-    return array.transpose([i for group in places for i in group]).reshape(shape)
+    array = array.transpose([i for group in places for i in group]).reshape(shape)
+    return array.repeat(variable.sequences, -1) if spelled.endswith(_EACH_DEVICE) else array
 
 
 def shape_text(array: np.ndarray) -> str:
@@ -136,8 +141,15 @@ def _groups(spelled: str) -> list[str]:
     return re.findall(r"\(\w+\)|\w", spelled)
 
 
-def _alphabet(role: str) -> str:
-    return ORDER[role].replace("D", "DDCN" if role in _MAY_BE_DIAGONAL else "DCN") + "I" * (role in _MAY_BE_COMPLEX)
+def _alphabet(variable: Variable) -> str:
+    role, devices = variable.role, "DCN" + "Q" * (variable.sequences > 1)
+    return ORDER[role].replace("D", "D" * (role in _MAY_BE_DIAGONAL) + devices) + "I" * (role in _MAY_BE_COMPLEX)
+
+
+def _own(spelled: str, sizes: Sizes) -> Sizes:
+    """The sizes of one variable's axes. Beside Q, and with one value for each device, D and N count devices."""
+    per_device = "Q" in spelled or spelled.endswith(_EACH_DEVICE)
+    return sizes | {letter: sizes[letter] // sizes["Q"] for letter in "DN" if per_device and letter in sizes}
 
 
 def _combinations(
@@ -159,12 +171,24 @@ def _meanings(variable: Variable) -> Iterator[tuple[str, Sizes]]:
         for shape in _unstacked(groups, variable.array.shape):
             padded = variable.axes == _ANY_TWO_IN_ONE and shape.count(1) > groups.count("1")  # Any size is 1 × itself.
             if not padded and (implied := _implied(variable, letters, shape)) is not None:
-                yield "".join(groups), implied
+                yield from _in_columns(variable, "".join(groups), implied)
+
+
+def _in_columns(variable: Variable, spelled: str, sizes: Sizes) -> Iterator[tuple[str, Sizes]]:
+    """The ways in which the variable's devices can stand for columns."""
+    count = variable.sequences
+    columns = sizes | {letter: sizes[letter] * count for letter in "DN" if letter in sizes} | {"Q": count}
+    if "Q" not in spelled:
+        yield spelled, sizes
+    elif sizes["Q"] == count and set("DN") & set(spelled):
+        yield spelled, columns
+    if count > 1 and "Q" not in spelled and set("DN") & set(spelled) and variable.role in (*_MAY_BE_DIAGONAL, "upper"):
+        yield spelled + _EACH_DEVICE, columns
 
 
 def _labellings(variable: Variable) -> list[list[str]]:
     """The ways to give each axis its letters."""
-    shape, alphabet = variable.array.shape, _alphabet(variable.role)
+    shape, alphabet = variable.array.shape, _alphabet(variable)
     long = [axis for axis, size in enumerate(shape) if size > 1]
     if variable.axes is None:
         choices = list(dict.fromkeys(itertools.permutations(alphabet, len(long))))
@@ -261,5 +285,5 @@ def _strangeness(cast: Cast, reading: Reading, sizes: Sizes) -> tuple[int, ...]:
 
 
 def _in_own_order(role: str, letters: str) -> bool:
-    order = ORDER[role]
+    order, letters = ORDER[role], letters.removesuffix(_EACH_DEVICE)
     return len(letters) <= len(order) and all(a in ("1", b) for a, b in zip(letters[::-1], order[::-1], strict=False))

@@ -25,6 +25,7 @@ class Variable(NamedTuple):
     cell_axes: int = 0
     ragged: tuple[int, np.ndarray] | None = None  # The axis along which stations' antennas differ, and their counts.
     joined: tuple[int, int] | None = None  # The axis along which cells' devices were joined, and the number of cells.
+    sequences: int = 1  # The file's Q.
 
 
 def look_up(role: str, choice: Choice, values: Values) -> tuple[str, Value, str | None]:

@@ -1,5 +1,6 @@
 """A user's file as it was understood, with a note for each thing that was assumed."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,11 +11,12 @@ from jaxmcad.files.formats.values import Unreadable
 from jaxmcad.files.formats.workspace import Workspace
 from jaxmcad.files.reading import axes, limits, names, rounding, truth
 from jaxmcad.files.reading.axes import Cast, Reading, Sizes
-from jaxmcad.files.reading.candidates import IN_DB, Variable
+from jaxmcad.files.reading.candidates import IN_DB, Variable, as_variable, look_up
 from jaxmcad.files.reading.names import flag
 from jaxmcad.files.reading.questions import Options, Question, Unclear
 from jaxmcad.files.reading.roles import Casting, listed
 from jaxmcad.files.reading.rounding import Rounding
+from jaxmcad.numerics.arrays import require_count
 from jaxmcad.problem import Problem
 
 
@@ -45,6 +47,7 @@ class Recording(NamedTuple):
 
     def problem(self, slot: int) -> Problem:
         given: dict[str, Any] = {"signatures": self.of_slot("signatures", slot), "gains": self.gains(slot)}
+        given["sequences"] = self.sizes["Q"]
         given |= {r: self.of_slot(r, slot).squeeze() for r in ("noise_power", "antennas", "upper") if r in self.arrays}
         if (received := self.received(slot)) is None:
             covariance = self.of_slot("covariance", slot)
@@ -79,7 +82,7 @@ class Recording(NamedTuple):
 
 def understand(workspace: Workspace, options: Options) -> Recording:
     """Raises `Unclear`, with all the questions that can be asked so far."""
-    casting = Casting(workspace, options)
+    casting = Casting(workspace, options, _sequences(workspace, options))
     cast, notes, questions = dict(casting.cast), casting.notes, casting.questions
     if any(question.fix.keys() & {"signatures", "gains", *axes.OBSERVATIONS} for question in questions):
         raise Unclear(*questions)
@@ -88,6 +91,11 @@ def understand(workspace: Workspace, options: Options) -> Recording:
         reading, sizes = _infer(casting, truth.with_evidence(cast, claims))
     except Unclear as unclear:
         raise Unclear(*questions, *unclear.questions) from None
+    sizes = sizes | {"Q": casting.sequences}
+    if sizes["D"] % sizes["Q"]:
+        raise ValueError(
+            f"--sequences is {sizes['Q']}, which does not divide the {sizes['D']} columns of the signatures."
+        )
     if "antennas" in cast and options.get("antennas") is None and _counts_stations(cast["antennas"], sizes):
         notes.append(f"{cast.pop('antennas').name} is not used, since it may not count antennas (see --antennas)")
 
@@ -119,6 +127,26 @@ def understand(workspace: Workspace, options: Options) -> Recording:
         used.append(f"the covariance was rounded to {rounded.digits} digits")
     notes = [*used, *notes, *left, *_unread(workspace, options)]
     return Recording(arrays, sizes, notes, rounded, casting.alternatives, left)
+
+
+def _sequences(workspace: Workspace, options: Options) -> int:
+    """Q: as the user gave it, or the size of the signatures' axis Q, or as `save` wrote it."""
+    count: Any = options.get("sequences")
+    if count is None and "Q" in str(options.get("signatures")).partition(":")[2].upper():
+        with contextlib.suppress(ValueError):
+            name, value, letters = look_up("signatures", options["signatures"], workspace.values)
+            count = dict(zip(letters or "", as_variable("signatures", name, value).array.shape, strict=True))["Q"]
+    if count is None and {"signatures", "gains", "covariance", "sequences"} <= workspace.values.keys():
+        stored = workspace.values["sequences"]
+        if (
+            isinstance(stored, np.ndarray)
+            and stored.size == 1
+            and stored.dtype.kind in "iuf"
+            and stored.item() % 1 == 0
+        ):
+            count = int(stored.item())
+    require_count("sequences", 1 if count is None else count)
+    return count or 1
 
 
 def _infer(casting: Casting, cast: Cast) -> tuple[Reading, Sizes]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +37,8 @@ class Casting:
         questions: The roles that are missing or ambiguous.
     """
 
-    def __init__(self, workspace: Workspace, options: Options) -> None:
-        self.workspace, self.options = workspace, options
+    def __init__(self, workspace: Workspace, options: Options, sequences: int) -> None:
+        self.workspace, self.options, self.sequences = workspace, options, sequences
         self.notes: list[str] = []
         self.alternatives: list[Question] = []
         self.questions: list[Question] = []
@@ -70,10 +71,13 @@ class Casting:
         found = []
         for name in sorted(self._free.keys() - {variable.name for variable in self.cast.values()}):
             with contextlib.suppress(ValueError):
-                variable = as_variable(role, name, self._free[name], most=_MOST_EXPANDED)
+                variable = self._variable(role, name, self._free[name], most=_MOST_EXPANDED)
                 if is_suited(variable) and _fit({**self.cast, role: variable}):
                     found.append(variable)
         return found
+
+    def _variable(self, *given: Any, **options: Any) -> Variable:
+        return as_variable(*given, **options)._replace(sequences=self.sequences)
 
     def _chosen(self) -> dict[str, Variable]:
         chosen = {}
@@ -82,7 +86,7 @@ class Casting:
                 name, value, letters = look_up(role, self.options[role], self.workspace.values)
                 self._free.pop(name, None)
                 if role != "truth":
-                    chosen[role] = as_variable(role, name, value, letters)
+                    chosen[role] = self._variable(role, name, value, letters)
                     axes.require_letters(chosen[role])
             except ValueError as error:
                 name, lettered, _ = str(self.options[role]).partition(":")
@@ -116,7 +120,7 @@ class Casting:
                 beside_covariance and (role, names.spelling(name)) == ("antennas", "m")
             ):
                 try:
-                    variable = as_variable(role, name, value)
+                    variable = self._variable(role, name, value)
                     if not is_plausible(variable):
                         raise ValueError(f"{name} is not taken automatically, because of its size or values")
                     pool.append(variable)

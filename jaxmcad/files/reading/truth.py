@@ -51,6 +51,7 @@ def with_evidence(cast: Cast, found: list[Claim]) -> Cast:
     for claim in found:
         with contextlib.suppress(ValueError):
             variable = as_variable("truth", claim.name, claim.value, claim.axes)
+            variable = variable._replace(sequences=cast["signatures"].sequences)
             axes.require_letters(variable)
             unsigned = np.isrealobj(variable.array) and (variable.array >= 0).all()
             if (claim.sure and unsigned) or (variable.array.size > 1 and is_mask(abs(variable.array))):
@@ -108,7 +109,8 @@ def _truth(claim: Claim, sizes: Sizes, first: int) -> Truth:
 def _by_device(claim: Claim, sizes: Sizes) -> list[Truth]:
     """One for each reading in which the variable has an axis of devices."""
     try:
-        variable = as_variable("truth", claim.name, claim.value, claim.axes)._replace(role="signal")
+        variable = as_variable("truth", claim.name, claim.value, claim.axes)
+        variable = variable._replace(role="signal", sequences=sizes["Q"])
     except ValueError:
         return []
     axes.require_letters(variable)
