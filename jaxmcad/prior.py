@@ -1,6 +1,8 @@
 """What is known of an active device's power before the data is seen."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,7 +30,11 @@ class PowerPrior(eqx.Module):
     weights: Float[Array, "J"]
 
     @standard_numerics
-    def __init__(self, levels: Float[ArrayLike, "J"], weights: Float[ArrayLike, "J"] | None = None) -> None:
+    def __init__(
+        self,
+        levels: Float[ArrayLike, "J"] | Sequence[float],
+        weights: Float[ArrayLike, "J"] | Sequence[float] | None = None,
+    ) -> None:
         factors = as_numbers("levels", levels, real=True)
         if factors.ndim != 1 or factors.size == 0:
             raise ValueError(f"levels must have shape (J,), and not be empty, but has shape {factors.shape}.")
@@ -83,7 +89,7 @@ class PowerPrior(eqx.Module):
         return cls(10 ** ((first + (last - first) * grid) / 10), np.where(grid % 1 == 0, 0.5, 1))
 
 
-def power_faults(levels: Float[Array, "J"], weights: Float[Array, "J"]) -> Findings:
+def power_faults(levels: Float[Any, "J"], weights: Float[Any, "J"]) -> Findings:
     with np.errstate(invalid="ignore"):
         return {
             Outcome.levels_invalid: ~((levels > 0) & (levels < np.inf)).all(),

@@ -129,7 +129,7 @@ def _among(
         return left / (1 + (felt @ hidden + seen.noise) / left)
 
     def respond(changes: Float[Array, "2 F"], length: Subvector) -> Cavity:
-        moved = scale * _effect(seen, *changes, length)
+        moved = scale * _effect(seen, changes[0], changes[1], length)
         return Cavity(precision_at(changes[0]), scale * (fisher @ moved - left * moved))
 
     zeros = jnp.zeros_like(h)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxmcad.bayes.prior import Prior, normalised
 from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics.arrays import divide
-from jaxmcad.numerics.matrices import adjoint, square
+from jaxmcad.numerics.matrices import adjoint
 from jaxmcad.numerics.products import sandwich
 from jaxmcad.numerics.shapes import Links, Matrices, Vector
 from jaxmcad.problem import Problem
@@ -110,7 +110,8 @@ def expand(
     # Others make up for part of a column's move, so only the share θ of its variance is felt.
     spill = belief.cavity_precision * (jnp.where(fall < a * x_on, 0, of_flips) + of_levels) * span * ratio
     spill = jnp.where(spill * span < _NEGLIGIBLE, 0, spill)
-    (leaked,) = model.forms(sandwich(square(adjoint(root)), model.signal(spill * stretch)))
+    # Σ⁻¹ is applied in two halves, or the rounding of a strong column's spill would swamp its own leakage.
+    (leaked,) = model.forms(sandwich(adjoint(root), sandwich(root, model.signal(spill * stretch))))
     leakage = jnp.maximum(divide(leaked, x) - spill * span, 0)
 
     # A flip shows most on the strongest link, and a change of level on all that are over the noise.

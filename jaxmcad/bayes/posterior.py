@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -93,7 +94,7 @@ def posterior(
     require_antennas(problem, "posterior")
     if not isinstance(method, PosteriorMethod):
         raise TypeError(f"method must be Gibbs() or ExpectationPropagation(), not {method!r}.")
-    lengths = {name: value for name, value in (("sweeps", sweeps), ("chains", chains)) if value is not None}
+    lengths: dict[str, Any] = {name: n for name, n in (("sweeps", sweeps), ("chains", chains)) if n is not None}
     if isinstance(method, Gibbs):
         method, key = dataclasses.replace(method, **lengths), as_key("key", key)
     elif lengths:

@@ -115,6 +115,19 @@ def test_unknown_gains_and_a_start_that_passes_1(method, upper):
     np.testing.assert_allclose(result.power, activity, atol=0.1)
 
 
+def test_a_device_far_above_the_noise_keeps_its_level():
+    activity = STATES[[2, 0, 3, 0, 0, 0]].ravel()
+    for seed in range(5):
+        S, G, _ = draw(seed)
+        G[0, :2] = 1e11
+        Y = plain.receive(np.random.default_rng(seed), S, G, activity, 4)
+        weaker = np.where(G > 1, 1e5, G)  # The same draws, at a gain that plain NumPy has the digits for.
+        exact = enumerated(S, weaker, plain.receive(np.random.default_rng(seed), S, weaker, activity, 4))
+        result = find(EP(), S, G, Y)
+        assert result.converged
+        np.testing.assert_allclose([result.probability, result.power], exact, atol=0.15)
+
+
 def test_derivatives_match_central_differences():
     (S, G, Y), _ = case(0)
 
