@@ -93,7 +93,7 @@ def posterior(
     """
     if not isinstance(method, Gibbs | ExpectationPropagation):
         raise TypeError(f"method must be Gibbs() or ExpectationPropagation(), not {method!r}.")
-    lengths = {name: value for name, value in (("sweeps", sweeps), ("chains", chains)) if value is not None}
+    lengths: dict[str, Any] = {name: n for name, n in (("sweeps", sweeps), ("chains", chains)) if n is not None}
     if isinstance(method, Gibbs):
         method, key = dataclasses.replace(method, **lengths), as_key("key", key)
     elif lengths:
