@@ -35,13 +35,15 @@ from jaxmcad.solvers.solve import Solution, solve
 from jaxmcad.studies.monte_carlo import monte_carlo
 from jaxmcad.studies.storage.study_file import load_study, save_study
 from jaxmcad.studies.study import Study
+from jaxmcad.theory.genie import Genie
 from jaxmcad.theory.identifiability import is_identifiable
 from jaxmcad.theory.information import fisher_information
-from jaxmcad.theory.limiting_law import predict_estimates
+from jaxmcad.theory.limiting_law import Asymptotic, predict_estimates
 from jaxmcad.version import __version__
 
 __all__ = [
     "ActiveSet",
+    "Asymptotic",
     "BanditDescent",
     "CellFree",
     "ClusteredDescent",
@@ -51,6 +53,7 @@ __all__ = [
     "ExpectationPropagation",
     "FisherScoring",
     "Fit",
+    "Genie",
     "Gibbs",
     "LeastSquares",
     "MatchingPursuit",

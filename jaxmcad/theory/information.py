@@ -9,7 +9,7 @@ from jaxmcad.likelihood import curvature
 from jaxmcad.numerics.arrays import standard_numerics
 from jaxmcad.numerics.products import Columns
 from jaxmcad.numerics.shapes import Links, Vector
-from jaxmcad.problem import Problem, require_antennas
+from jaxmcad.problem import Problem, opened, require_antennas
 from jaxmcad.status import any_of
 from jaxmcad.theory.truth import checked_truth, truth_faults, whitened
 
@@ -35,7 +35,8 @@ def fisher_information(problem: Problem, activity: Float[ArrayLike, "D"]) -> Inf
 @jax.jit
 @standard_numerics
 def _fisher_information(problem: Problem, activity: Vector) -> Information:
-    model, antennas = whitened(problem, activity)
+    problem, data = opened(problem)
+    model, antennas = whitened(problem, data, activity)
     found = information(model.columns, model.gains * jnp.sqrt(antennas)[:, None])
     return jnp.where(any_of(truth_faults(problem, activity, bounded=False)), jnp.nan, found)
 

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxmcad.detector import Detection, Limits, Observation, Reference
 from jaxmcad.likelihood.curvature import Metric
 from jaxmcad.likelihood.objective import scale_of
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import as_key, divide, namespace, require_count, standard_numerics
 from jaxmcad.numerics.shapes import Vector
-from jaxmcad.problem import Problem, require_antennas
+from jaxmcad.problem import Problem, opened, require_antennas
 from jaxmcad.status import Outcome, Status, any_of, first_of, is_settled
 from jaxmcad.theory.cone import minimise_over_cone
 from jaxmcad.theory.information import information
@@ -55,13 +56,37 @@ def predict_estimates(problem: Problem, activity: Float[ArrayLike, "D"], key: PR
     return jnp.where(settled[:, None], estimates, jnp.nan)
 
 
+class Asymptotic(Reference):
+    """A reference curve for `monte_carlo`: in each trial, one draw of `predict_estimates` at that trial's truth.
+
+    A trial counts as unconverged if its activity is not identifiable, or its quadratic program did not converge. The
+    study's `tol` bounds that program's projected gradient, and `max_iterations` the restarts of its solver.
+    """
+
+    command_name: ClassVar = "asymptotic"
+    scores_are: ClassVar = "activities"
+    pads: ClassVar[bool] = False  # No station hears a device that only pads, so it would not be identifiable.
+    cost: ClassVar[float] = 10
+
+    def run_on_truth(self, seen: Observation, activity: Vector, limits: Limits) -> Detection:
+        require_antennas(seen.problem, "Asymptotic")
+        estimates, status = draw_estimates(seen.problem, activity, seen.key, 1, **limits.given())
+        return Detection(estimates[0], status=status[0])
+
+
 @functools.partial(jax.jit, static_argnames="draws")
 @standard_numerics
 def draw_estimates(
-    problem: Problem, activity: Vector, key: PRNGKeyArray, draws: int, tol: Any = _TOL, max_iterations: Any = _MOST_RESTARTS
+    problem: Problem,
+    activity: Vector,
+    key: PRNGKeyArray,
+    draws: int,
+    tol: Any = _TOL,
+    max_iterations: Any = _MOST_RESTARTS,
 ) -> tuple[Draws, Status]:
     """The estimates, however their programs ended, and a status for each."""
-    model, antennas = whitened(problem, activity)
+    problem, data = opened(problem)
+    model, antennas = whitened(problem, data, activity)
     x = lax.stop_gradient(model.gains * products.energies(model.columns))
     scale, side = lax.stop_gradient(scale_of(model, x)), inward(activity, model.upper).astype(x.dtype)
     # In units of each device's own standard error, J has a unit diagonal whatever the range of the gains.

@@ -8,14 +8,14 @@ from jaxtyping import ArrayLike
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import as_activity, terms, whitening
 from jaxmcad.numerics.arrays import namespace
+from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import Stations, Vector
-from jaxmcad.problem import Problem, model_faults, opened
+from jaxmcad.problem import Problem, model_faults
 from jaxmcad.status import Findings, Outcome, raise_known
 
 
-def whitened(problem: Problem, activity: Vector) -> tuple[Model, Stations]:
+def whitened(problem: Problem, data: Root, activity: Vector) -> tuple[Model, Stations]:
     """The model in the basis where Σ_b is I at this activity, and each station's antennas. It is differentiable."""
-    problem, data = opened(problem)
     near = Model.of(problem, data).through(whitening(problem, data, activity))
     model = near.through(terms(near, near.signal(activity) + near.noise)[1])
     return model, model.weights * jnp.mean(jnp.asarray(problem.antennas))
@@ -28,7 +28,7 @@ def checked_truth(problem: Problem, activity: ArrayLike, *, bounded: bool = True
 
 
 def truth_faults(problem: Problem, activity: Vector, *, bounded: bool = True) -> Findings:
-    """What is wrong with values that may be traced. The covariance is left out, since only the genie reads it."""
+    """What is wrong with values that may be traced. The covariance is left out, since the theory does not read it."""
     found = model_faults(problem.signatures, problem.gains, problem.noise_power, problem.antennas, problem.upper)
     return {**found, **_activity_faults(activity, problem.upper if bounded else jnp.inf)}
 
