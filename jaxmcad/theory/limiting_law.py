@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -43,13 +43,15 @@ def predict_estimates(problem: Problem, activity: Float[ArrayLike, "D"], key: PR
 
     Returns:
         The estimates, of shape (draws, D). A draw is NaN if its quadratic program did not converge. All are NaN if the
-        activity is not identifiable, or a traced input was invalid. Outside JAX's transformations a warning says why.
+        activity is not identifiable or very nearly so, or if a traced input was invalid. Outside JAX's
+        transformations, a warning says why.
     """
     require_antennas(problem, "predict_estimates")
     if isinstance(draws, jax.core.Tracer):
         raise TypeError("draws sets a shape, so it cannot be traced: make it a static argument.")
     require_count("draws", draws)
-    estimates, status = draw_estimates(problem, checked_truth(problem, activity), as_key("key", key), int(draws))
+    truth, key = checked_truth(problem, activity), as_key("key", key)
+    estimates, status = draw_estimates(problem, truth, key, int(draws), _TOL, _MOST_RESTARTS)
     settled = is_settled(status)
     if namespace(estimates, settled) is np and not settled.all():
         warnings.warn(f"predict_estimates returned NaN for {status[~settled]}", RuntimeWarning, stacklevel=2)
@@ -70,7 +72,8 @@ class Asymptotic(Reference):
 
     def run_on_truth(self, seen: Observation, activity: Vector, limits: Limits) -> Detection:
         require_antennas(seen.problem, "Asymptotic")
-        estimates, status = draw_estimates(seen.problem, activity, seen.key, 1, **limits.given())
+        most = _MOST_RESTARTS if limits.max_iterations is None else limits.max_iterations
+        estimates, status = draw_estimates(seen.problem, activity, seen.key, 1, limits.tol or _TOL, most)
         return Detection(estimates[0], status=status[0])
 
 
@@ -81,8 +84,8 @@ def draw_estimates(
     activity: Vector,
     key: PRNGKeyArray,
     draws: int,
-    tol: Any = _TOL,
-    max_iterations: Any = _MOST_RESTARTS,
+    tol: float,
+    most: int
 ) -> tuple[Draws, Status]:
     """The estimates, however their programs ended, and a status for each."""
     problem, data = opened(problem)
@@ -106,7 +109,7 @@ def draw_estimates(
         jnp.concatenate([probes, lax.map(score, jax.random.split(key, draws))]),
         side,
         jnp.concatenate([jnp.full(len(probes), _TOL), jnp.full(draws, tol)]),
-        jnp.concatenate([jnp.full(len(probes), _MOST_RESTARTS), jnp.full(draws, max_iterations)]),
+        jnp.concatenate([jnp.full(len(probes), _MOST_RESTARTS), jnp.full(draws, most)]),
     )
     invalid = truth_faults(problem, activity)
     ending = {
@@ -121,7 +124,8 @@ def _probes(side: Vector) -> Float[Array, "2 D"]:
     """Two pulls that test identifiability in compiled code, where SciPy's linear program cannot be called.
 
     A move in the cone with J μ = 0 costs nothing, so a program that pulls along it has no minimum and cannot converge.
-    The first pulls along any such move that takes a device off its bound, and the second along any that does not.
+    The first pulls along any such move that takes a device off its bound. The second holds those devices on their
+    bounds, and pulls along any move of the others.
     """
     generic = np.random.default_rng(0).normal(size=side.size).astype(side.dtype)
-    return jnp.stack([0.1 * side, generic * (side == 0)])
+    return jnp.stack([0.1 * side, jnp.where(side == 0, generic, -1e3 * side)])
