@@ -1,5 +1,7 @@
 """Figure 8 of Fengler, Haghighatshoar, Jung and Caire (arXiv 1910.11266): unsourced access with a tree code."""
 
+import collections
+
 import numpy as np
 
 import jaxmcad as mcad
@@ -12,7 +14,7 @@ POINTS = {100: ([-8, -7.5], [-7, -6.5]), 200: ([-6, -5.5], [-5, -4.5]), 300: ([-
 LENGTH, COLUMNS, ANTENNAS, EXTRA = 100, 4096, 300, 50
 BITS, DATA_BITS = 12, [12] + [3] * 28 + [0] * 3  # In each slot. The bits that are not data are parity.
 if options.quick:
-    POINTS, LENGTH, COLUMNS, ANTENNAS, EXTRA, BITS, DATA_BITS = {2: ([0], [10])}, 6, 24, 8, 1, 4, [4, 1, 0]
+    POINTS, LENGTH, COLUMNS, ANTENNAS, EXTRA, BITS, DATA_BITS = {2: ([], [0, 10])}, 6, 24, 8, 1, 4, [4, 1, 0]
 MOST_PATHS = 100_000  # The tree decoder gives up beyond this, and all messages count as missed.
 
 rng, ends = np.random.default_rng(0), np.cumsum(DATA_BITS)
@@ -85,7 +87,7 @@ RULES = ["Likelihood, over 0.25", f"Likelihood, K + {EXTRA} highest", f"Posterio
 figure, axes = panels(len(POINTS))
 print("| users | Eb/N0 | frames |", " | ".join(RULES), "| unconverged slots |")
 for ax, (users, (low, high)) in zip(np.atleast_1d(axes), POINTS.items(), strict=True):
-    curves = {rule: {} for rule in RULES}
+    curves = collections.defaultdict(dict)
     for db in low + high:
         count = options.frames * (1 if db in low else 2)
         errors, unconverged = zip(*(frame(users, db, db in low, index) for index in range(count)), strict=True)
@@ -93,7 +95,7 @@ for ax, (users, (low, high)) in zip(np.atleast_1d(axes), POINTS.items(), strict=
         cells = [f"{mean:.3f} ± {deviation:.3f}" for mean, deviation in zip(means, deviations, strict=True)]
         print(f"| {users} | {db} | {count} |", " | ".join([*cells, ""][:3]), f"| {sum(unconverged)} |", flush=True)
         for rule, mean in zip(RULES, means, strict=False):
-            curves[rule][db] = max(mean, 1e-3)
+            curves[rule][db] = max(mean, 1e-3)  # The axis is logarithmic.
     for rule, curve in curves.items():
         ax.semilogy(list(curve), list(curve.values()), "o-", label=rule)
         dbs, logs = np.array(list(curve))[::-1], np.maximum.accumulate(np.log(list(curve.values()))[::-1])

@@ -10,7 +10,7 @@ from scipy.stats import norm
 import jaxmcad as mcad
 from experiments.common import flags, panels, save
 
-options = flags(__doc__, trials=10, draws=15)
+options = flags(__doc__, trials=5, draws=15)
 scenario = mcad.SingleCell(1000, 10, 20, antennas=100_000, snr_db=0, known_gains=False)
 sweep = {"signature_length": [10, 12, 14, 16, 18, 20], "active": [15, 21, 30, 42, 60, 85, 120, 170, 240]}
 program_lengths = [12, 16, 20]

@@ -1,11 +1,13 @@
 """The likelihood estimate's errors, simulated and predicted, beside those of the posterior and the genie."""
 
+import dataclasses
+
 import numpy as np
 
 import jaxmcad as mcad
 from experiments.common import flags, panels, save
 
-options = flags(__doc__, trials=100)
+options = flags(__doc__, trials=50)
 estimates = {"Likelihood, simulated": mcad.FisherScoring(), "Likelihood, predicted": mcad.Asymptotic()}
 everyone = estimates | {"Posterior": mcad.ExpectationPropagation(), "Genie": mcad.Genie()}
 # At 0 dB an active device's received power is 1, so the truth is 0 or 1 with unknown gains too.
@@ -33,9 +35,9 @@ for name, (scenario, detectors, sweep) in settings.items():
         print(f"| {simulated:.4f} | {predicted:.4f} | {predicted / simulated:.3f} | {name}, {point} |", flush=True)
 
 figure, (left, right) = panels(2)
-shown = 8 if options.quick else 128
+shown = 8 if options.quick else 64
 mcad.plot_errors([curve for curve in studies[0].curves if curve.point["antennas"] == shown], left)
-left.legend(list(left.lines), list(everyone), fontsize="small")
 left.set_title(f"M = {shown}")
-mcad.plot_sweep(studies[0], "equal_error_rate", right).set_xscale("log", base=2)
+with_errors = tuple(curve for curve in studies[0].curves if curve.point["antennas"] < 512)
+mcad.plot_sweep(dataclasses.replace(studies[0], curves=with_errors), "equal_error_rate", right)
 save(figure, options.folder / "predicted_errors.png")
