@@ -41,6 +41,6 @@ def _activity_faults(activity: Vector, upper: Any) -> Findings:
     }
 
 
-def inward(activity: Vector, upper: Vector) -> Vector:
+def inward(activity: Vector, upper: ArrayLike) -> Vector:
     """The sign of the moves that stay in the box: 1 at zero, −1 at the upper bound, and 0 where both signs do."""
     return 1.0 * (activity == 0) - 1.0 * (activity == upper)
