@@ -187,8 +187,10 @@ class Network(abc.ABC):
 
         *_, activity_key, fading_key = streams(key)
         candidates, active = _draw_activity(activity_key, sizes, shapes, self.activity_rate)
-        errors = channel.normal(jax.random.fold_in(key, _POWER_STREAM), active.shape)
-        truth, factors = active, channel.from_db(self.power_error_db * errors)
+        truth, factors = active, jnp.ones_like(active)
+        if self.power_error_db is not None:
+            errors = channel.normal(jax.random.fold_in(key, _POWER_STREAM), active.shape)
+            factors = channel.from_db(self.power_error_db * errors)
         if (count := sizes.sequences) > 1:
             sent = jax.random.randint(jax.random.fold_in(key, _SEQUENCE_STREAM), active.shape, 0, count, jnp.int32)
             candidates = candidates * count + sent.at[candidates].get(mode="clip")
@@ -265,6 +267,7 @@ def with_real_options(network: Network) -> Network:
     copy, counts = object.__new__(type(network)), (*network.static_fields, *_COMMON_STATIC_FIELDS, "antennas")
     ours = [each.name for each in dataclasses.fields(network) if "help" in each.metadata and each.name not in counts]
     reals = jax.tree.map(lambda x: float(x) if isinstance(x, Integral) else x, {n: getattr(network, n) for n in ours})
+    reals["power_error_db"] = reals["power_error_db"] or None  # Then there is one draw less to compile.
     vars(copy).update(vars(network), **reals)
     return copy
 

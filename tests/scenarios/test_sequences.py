@@ -74,17 +74,16 @@ def test_a_study_hands_the_scenarios_prior_to_a_posterior_that_has_none():
         if (prior := job.detectors["d"].power) is None:
             return None
         db = 10 * np.log10(prior.levels)
-        return np.round(
-            [mean := np.average(db, weights=prior.weights), np.average((db - mean) ** 2, weights=prior.weights)]
-        )
+        mean = np.average(db, weights=prior.weights)
+        return pytest.approx([mean, np.average((db - mean) ** 2, weights=prior.weights)], rel=0.06, abs=1e-9)
 
     shared = {"metrics": {}, "channels": False, "seed": 0, "network_seed": None, "x64": True}
     shared |= {"limits": Limits(), "side_by_side": False}
     exact, method = dataclasses.replace(CELL, power_error_db=0), mcad.ExpectationPropagation()
-    assert moments(exact, method) is None and moments(CELL, mcad.Gibbs()).tolist() == [0, 9]
-    assert moments(dataclasses.replace(exact, known_gains=False), method).tolist() == [5, 8]  # 100 / 12
-    assert moments(dataclasses.replace(CELL, known_gains=False), method).tolist() == [5, 17]
-    assert moments(CELL, mcad.Gibbs(power=mcad.PowerPrior([10.0]))).tolist() == [10, 0]
+    assert moments(exact, method) is None and moments(CELL, mcad.Gibbs()) == [0, 9]
+    assert moments(dataclasses.replace(exact, known_gains=False), method) == [5, 100 / 12]
+    assert moments(dataclasses.replace(CELL, known_gains=False), method) == [5, 100 / 12 + 9]
+    assert moments(CELL, mcad.Gibbs(power=mcad.PowerPrior([10.0]))) == [10, 0]
 
 
 @pytest.mark.parametrize("options", [{"sequences": 0}, {"max_delay": -1}, {"power_error_db": -1}, {"sequences": 1.5}])
