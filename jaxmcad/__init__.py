@@ -18,7 +18,7 @@ from jaxmcad.detectors.detect import detect
 from jaxmcad.files.problem_file import load, save
 from jaxmcad.likelihood.objective import kkt_residual, objective
 from jaxmcad.metrics.curves import ErrorCurve
-from jaxmcad.plots import plot_errors, plot_history, plot_network, plot_sweep
+from jaxmcad.plots.figures import plot_errors, plot_history, plot_network, plot_sweep
 from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem
 from jaxmcad.scenarios.cell_free import CellFree

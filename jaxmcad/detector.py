@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxmcad.numerics.arrays import as_numbers, namespace, require_count, require_shape
+from jaxmcad.numerics.arrays import as_count, as_numbers, namespace, require_shape
+from jaxmcad.numerics.display import with_values
 from jaxmcad.numerics.shapes import Flag, Vector
 from jaxmcad.problem import Problem
 from jaxmcad.status import Outcome, Status, first_of, is_settled
@@ -99,6 +100,9 @@ class Detection(eqx.Module):
         self.status = first_of({Outcome.not_converged: (flag == 0) & is_settled(status)}, status)
         self.converged = is_settled(self.status)
 
+    def __repr__(self) -> str:
+        return with_values(self)
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +119,7 @@ class Limits:
                 raise ValueError(f"tol must be above 0, not {self.tol}.")
             object.__setattr__(self, "tol", float(self.tol))
         if self.max_iterations is not None:
-            require_count("max_iterations", self.max_iterations, least=0)
+            object.__setattr__(self, "max_iterations", as_count("max_iterations", self.max_iterations, least=0))
 
     def given(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("tol", "max_iterations") if getattr(self, name) is not None}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmcad.numerics.arrays import as_numbers, namespace, require_count, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_count, as_numbers, namespace, require_shape, standard_numerics
 from jaxmcad.status import Findings, Outcome, raise_known
 
 _DEVIATIONS = 2.5  # A log-normal grid reaches this far on each side.
@@ -55,7 +55,7 @@ class PowerPrior(eqx.Module):
         Returns:
             Levels that are evenly spaced in dB over ±2.5 deviations, weighted by the normal density.
         """
-        require_count("points", points, least=2)
+        points = as_count("points", points, least=2)
         deviation = _decibels("db", db)
         if namespace(deviation) is np and deviation < 0:
             raise ValueError(f"db is a standard deviation, so it must be at least 0, not {db}.")
@@ -84,7 +84,7 @@ class PowerPrior(eqx.Module):
             points = math.ceil(last - first) + 1 if points is None else points
         elif points is None:
             raise ValueError("points must be given when low or high is traced, since it sets a shape.")
-        require_count("points", points)
+        points = as_count("points", points)
         grid = np.linspace(0, 1, points) if points > 1 else np.array([0.5])
         return cls(10 ** ((first + (last - first) * grid) / 10), np.where(grid % 1 == 0, 0.5, 1))
 

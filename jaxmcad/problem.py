@@ -12,7 +12,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxmcad.numerics import roots
-from jaxmcad.numerics.arrays import as_numbers, namespace, require_count, require_shape, resized, standard_numerics
+from jaxmcad.numerics.arrays import (
+    as_count,
+    as_numbers,
+    namespace,
+    require_shape,
+    resized,
+    standard_numerics,
+    station_hint,
+)
 from jaxmcad.numerics.control import only_if, varying_like
 from jaxmcad.numerics.matrices import adjoint, hermitian_part, square
 from jaxmcad.numerics.roots import Root
@@ -32,9 +40,9 @@ class Problem(eqx.Module):
     covariance and noise power share one unit of your choice.
 
     Args:
-        signatures: S, one column for each device.
-        gains: The large-scale gains g as powers (not dB, not amplitudes), times any transmit power.
-        covariance: The sample covariances C_b = Y_b Y_bᴴ / M_b.
+        signatures: S, of shape (L, D), with one column for each device.
+        gains: The large-scale gains g, of shape (B, D), as powers (not dB, not amplitudes), times any transmit power.
+        covariance: The sample covariances C_b = Y_b Y_bᴴ / M_b, of shape (B, L, L).
         noise_power: σ², for all stations or for each.
         antennas: M, for all stations or for each. `posterior` and `check_fit` need it, and unequal counts weight the
             stations in the likelihood.
@@ -44,6 +52,13 @@ class Problem(eqx.Module):
 
     Raises:
         ValueError: Naming the argument that is wrong. Traced values cannot raise; `Solution.status` reports them.
+
+    Example:
+        Two devices have one symbol each, and the station hears twice the noise power on the first:
+
+        >>> problem = mcad.Problem(np.eye(2), gains=[[1, 1]], covariance=[np.diag([2, 1])], antennas=8)
+        >>> problem.gains.shape
+        (1, 2)
     """
 
     signatures: Complex[Array, "L D"]
@@ -81,7 +96,14 @@ class Problem(eqx.Module):
 
     @standard_numerics
     def replace(self, **fields: Any) -> "Problem":
-        """A copy with other values for some of the constructor's arguments, checked as the constructor checks them."""
+        """A copy with other values for some of the constructor's arguments, checked as the constructor checks them.
+
+        Args:
+            **fields: The new values, as in `problem.replace(noise_power=2.0)`.
+
+        Returns:
+            The new problem.
+        """
         require_single(self)
         if unknown := sorted(set(fields) - set(_FIELDS)):
             raise TypeError(f"{unknown[0]} is not a field of Problem, which has {', '.join(_FIELDS)}.")
@@ -107,11 +129,22 @@ class Problem(eqx.Module):
         upper: Float[ArrayLike, "*D"] = 1.0,
         sequences: int = 1,
     ) -> "Problem":
-        """The problem for the received signal Y: one array, or a list of (L, M_b) arrays if antenna counts differ.
+        """The problem for the received signal Y.
 
         This keeps twice as many digits as a covariance does, so prefer it in float32. The default `noise_power` is
         right only for data in units of the noise. An antenna whose samples are all 0 is not counted, so the `received`
         of a `Trial` can be given as it is.
+
+        Args:
+            signatures: As in `Problem`, and so are `gains`, `noise_power`, `upper` and `sequences`.
+            received: Y, of shape (B, L, M), or a list of (L, M_b) arrays if the stations' antenna counts differ. Its
+                squared magnitude is in the unit of the gains.
+
+        Returns:
+            The problem, with its `antennas` set.
+
+        Warns:
+            UserWarning: If Y is real-valued, because the model is for complex data.
         """
         given = checked_shapes(signatures, gains, noise_power, None, upper)
         signal, antennas = checked_received(received, len(given["gains"]), len(given["signatures"]))
@@ -253,7 +286,7 @@ def checked_shapes(signatures: Any, gains: Any, noise_power: Any, antennas: Any,
     if gains.ndim != 2 or gains.size == 0 or gains.shape[1] != devices:
         raise ValueError(
             f"gains must have shape (B, {devices}), a column for each column of signatures, "
-            f"but has shape {gains.shape}."
+            f"but has shape {gains.shape}.{station_hint('gains', gains.shape, (1, devices))}"
         )
     given = {"signatures": signatures, "gains": gains, "antennas": None}
     for name, value, size, owner in (
@@ -276,10 +309,10 @@ def _checked_covariance(covariance: Any, given: dict[str, Any]) -> Any:
 def _checked_sequences(sequences: Any, given: dict[str, Any]) -> int:
     if isinstance(sequences, jax.core.Tracer):
         raise TypeError("sequences sets a shape, so it cannot be traced: make it a static argument.")
-    require_count("sequences", sequences)
+    sequences = as_count("sequences", sequences)
     if (columns := given["signatures"].shape[1]) % sequences:
         raise ValueError(f"sequences ({sequences}) must divide the number of columns of signatures ({columns}).")
-    return int(sequences)
+    return sequences
 
 
 def checked_received(received: Any, stations: int, length: int) -> tuple[Complex[Any, "B L M"], np.ndarray]:
@@ -291,8 +324,11 @@ def checked_received(received: Any, stations: int, length: int) -> tuple[Complex
         blocks = as_numbers("received", received)
         shapes = [blocks.shape[1:]] * len(blocks) if blocks.ndim else []
     if len(shapes) != stations or any(len(shape) != 2 or shape[0] != length or shape[1] == 0 for shape in shapes):
-        found = shapes if isinstance(blocks, list) else blocks.shape
-        raise ValueError(f"received must have shape ({stations}, {length}, M), which is (B, L, M), but has {found}.")
+        found: Any = shapes if isinstance(blocks, list) else blocks.shape
+        hint = "" if isinstance(blocks, list) else station_hint("received", found, (stations, length, *found[-1:]))
+        raise ValueError(
+            f"received must have shape ({stations}, {length}, M), which is (B, L, M), but has {found}.{hint}"
+        )
     counts = np.array([shape[1] for shape in shapes])
     if isinstance(blocks, list):
         xp = namespace(blocks)

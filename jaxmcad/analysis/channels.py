@@ -34,8 +34,12 @@ def estimate_channels(
 
     Args:
         problem: Its signatures, gains and noise power are used.
-        received: The signal Y: one array, or a list of (L, M_b) arrays. Antennas that a station lacks get zeros.
-        activity: Decisions, a likelihood estimate or posterior probabilities.
+        received: The signal Y: a (B, L, M) array, or a list of (L, M_b) arrays.
+        activity: Decisions, a likelihood estimate or posterior probabilities, of shape (D,).
+
+    Returns:
+        A tuple of `channels`, of shape (B, D, M) with zeros for antennas that a station lacks, and `variance`, of shape
+        (B, D). That is the variance of the error on each antenna, if the activity is the true one.
     """
     estimate = as_activity("activity", activity, problem)
     if namespace(estimate) is not jnp and not ((estimate >= 0) & (estimate < jnp.inf)).all():

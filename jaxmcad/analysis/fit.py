@@ -100,6 +100,13 @@ def check_fit(problem: Problem, activity: Float[ArrayLike, "*T D"]) -> Fit:
     """Test whether the data look like the model at the likelihood estimate `activity`. Needs `problem.antennas`.
 
     A batch of slots gets one verdict on all their evidence, which finds faults too slight for one slot to show.
+
+    Args:
+        problem: The data, or a batch of T slots.
+        activity: The estimate from `solve`, of shape (D,) or (T, D).
+
+    Returns:
+        A `Fit`, which prints what was found.
     """
     if isinstance(problem, Problem) and problem.gains.ndim == 3:
         slots, _, devices = problem.gains.shape

@@ -9,26 +9,26 @@ from jaxtyping import Array
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, scale_of
-from jaxmcad.numerics.arrays import require_count
+from jaxmcad.numerics.arrays import as_count, whole
 from jaxmcad.numerics.shapes import Links, Scalar
 from jaxmcad.solvers.coordinate_descent import CoordinateDescent
 
 
 class ClusteredDescent(CoordinateDescent):
-    """A baseline: each device's move heeds only its strongest stations, though the update reaches them all.
+    """A baseline: each device's move uses only its strongest stations, though the update reaches them all.
 
     It stops where no device wants to move, which need not be a stationary point of f.
 
     Args:
-        cluster_size: How many stations each device heeds.
+        cluster_size: How many stations each device uses.
     """
 
-    cluster_size: int = eqx.field(static=True, default=3)
+    cluster_size: int = eqx.field(static=True, default=3, converter=whole)
     maximises_likelihood: ClassVar[bool] = False
     command_name: ClassVar = "clustered-descent"
 
     def __check_init__(self) -> None:
-        require_count("cluster_size", self.cluster_size)
+        as_count("cluster_size", self.cluster_size)
 
     def station_weights(self, model: Model) -> Links:
         return model.weights[:, None] * self._cluster(model)

@@ -43,7 +43,15 @@ class MatchingPursuit(Detector):
         return Detection(activity, status=status)
 
     def detect(self, problem: Problem) -> Pursuit:
-        """Works under `jit` and `vmap`, over the count too."""
+        """Run matching pursuit on one problem. Works under `jit` and `vmap`, over the count too.
+
+        Args:
+            problem: The data.
+
+        Returns:
+            A tuple of `activity`, of shape (D,), and `status`. The activity is above 0 for the chosen devices alone.
+            Fewer than K are chosen if no other device would lower f.
+        """
         require_single(problem)
         if self.active_count is None:
             raise ValueError("MatchingPursuit needs active_count, the number of active devices.")

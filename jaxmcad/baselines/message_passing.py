@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxmcad.detector import Detection, Detector, Limits, Observation
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.numerics import products
-from jaxmcad.numerics.arrays import as_numbers, divide, require_count, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_count, as_numbers, divide, require_shape, standard_numerics
 from jaxmcad.numerics.control import choose, in_turn, repeat_while
 from jaxmcad.numerics.factors import orthonormal_columns
 from jaxmcad.numerics.matrices import adjoint, squared
@@ -73,10 +73,16 @@ class MessagePassing(Detector):
         tol: Float[ArrayLike, ""] = 1e-3,
         max_iterations: int | None = None,
     ) -> Beliefs:
-        """Works under `jit` and `vmap`. Antennas that a station lacks may hold zeros.
+        """Run message passing on one problem. Works under `jit` and `vmap`.
 
-        It stops once no residual changes by more than the share `tol`. If that takes over `max_iterations` (100), the
-        answer is the mean over the later half of them.
+        Args:
+            problem: The signatures, gains and noise power. Its `upper` must be 1.
+            received: Y, of shape (B, L, M) with zeros for antennas that a station lacks, or a list of (L, M_b) arrays.
+            tol: It stops once no station's residual changes by more than this fraction of itself.
+            max_iterations: The default is 100. If it is reached, the answer is the mean over the later half.
+
+        Returns:
+            A tuple of `probability`, of shape (D,), `channels`, of shape (B, D, M), `status` and `iterations`.
         """
         require_single(problem)
         if self.activity_rate is None:
@@ -85,7 +91,7 @@ class MessagePassing(Detector):
         devices = problem.gains.shape[1] // problem.sequences
         require_shape("activity_rate", rate, (), (devices,), meaning="one value or one for each device")
         require_shape("tol", tol, (), meaning="a single number")
-        require_count("max_iterations", limit := 100 if max_iterations is None else max_iterations, least=0)
+        limit = 100 if max_iterations is None else as_count("max_iterations", max_iterations, least=0)
         raise_known(_argument_faults(rate, problem.upper, tol))
         signal = checked_received(received, len(problem.gains), len(problem.signatures))[0]
         alone = len(signal) == 1

@@ -15,7 +15,7 @@ from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.numerics import products
-from jaxmcad.numerics.arrays import require_count, standard_numerics
+from jaxmcad.numerics.arrays import as_count, standard_numerics, whole
 from jaxmcad.numerics.control import in_turn, only_if, repeat_while
 from jaxmcad.numerics.products import Columns, Split
 from jaxmcad.numerics.shapes import Stations, Vector
@@ -38,15 +38,15 @@ class Gibbs(PosteriorMethod):
     """
 
     activity_rate: float | str | None = eqx.field(static=True, default=None)
-    sweeps: int = eqx.field(static=True, default=150)
-    chains: int = eqx.field(static=True, default=4)
+    sweeps: int = eqx.field(static=True, default=150, converter=whole)
+    chains: int = eqx.field(static=True, default=4, converter=whole)
     power: PowerPrior | None = None
     command_name: ClassVar = "posterior"
     cost: ClassVar[float] = 80
 
     def __check_init__(self) -> None:
-        require_count("sweeps", self.sweeps, least=2 * _FULL_SWEEP_EVERY)
-        require_count("chains", self.chains, least=2)
+        as_count("sweeps", self.sweeps, least=2 * _FULL_SWEEP_EVERY)
+        as_count("chains", self.chains, least=2)
         require_power(self.power)
 
 

@@ -20,6 +20,7 @@ from jaxmcad.detector import Limits
 from jaxmcad.likelihood.model import tabulate
 from jaxmcad.numerics.arrays import as_key, namespace, standard_numerics
 from jaxmcad.numerics.control import in_turn
+from jaxmcad.numerics.display import with_values
 from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
 from jaxmcad.prior import PowerPrior, power_faults
 from jaxmcad.problem import Problem, has_known_gains, opened, require_antennas
@@ -58,6 +59,9 @@ class Posterior(eqx.Module):
     activity_rate: Rate | None = None
     power: Vector | None = None
 
+    def __repr__(self) -> str:
+        return with_values(self)
+
 
 def posterior(
     problem: Problem,
@@ -84,12 +88,19 @@ def posterior(
             expectation propagation finds one rate for all. It may be left out if `method` has one.
         key: The sampler's source of randomness.
         sweeps: In place of the sampler's own.
-        chains: Likewise.
+        chains: In place of the sampler's own.
         power: The factors that an active device's gains may have, in place of those of `method`. If neither has any,
             the gains are exact. The starting estimate may reach `upper` or the highest level, whichever is more.
 
     Returns:
         A `Posterior`, with an entry for each column.
+
+    Example:
+        >>> scenario = mcad.SingleCell(devices=24, active=3, signature_length=6, antennas=8, snr_db=(-5, 5))
+        >>> problem, truth = scenario.sample(jax.random.key(0))
+        >>> result = mcad.posterior(problem, mcad.ExpectationPropagation(), activity_rate=3 / 24)
+        >>> result.probability.shape, bool(result.converged)
+        ((24,), True)
     """
     if not isinstance(method, Gibbs | ExpectationPropagation):
         raise TypeError(f"method must be Gibbs() or ExpectationPropagation(), not {method!r}.")

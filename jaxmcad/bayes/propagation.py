@@ -14,7 +14,7 @@ from jaxmcad.bayes.swaps import swap_probability
 from jaxmcad.bayes.twins import unequal_twins
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import evaluate
-from jaxmcad.numerics.arrays import require_count, standard_numerics
+from jaxmcad.numerics.arrays import as_count, standard_numerics, whole
 from jaxmcad.numerics.control import choose, only_if, repeat_while
 from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import Count, Flag, Matrices, Scalar, Vector
@@ -43,7 +43,7 @@ class ExpectationPropagation(PosteriorMethod):
 
     activity_rate: Any = eqx.field(default=None, converter=as_rate)
     tol: float = eqx.field(static=True, default=0.01)
-    max_iterations: int = eqx.field(static=True, default=200)
+    max_iterations: int = eqx.field(static=True, default=200, converter=whole)
     power: PowerPrior | None = None
     command_name: ClassVar = "expectation-propagation"
     cost: ClassVar[float] = 4
@@ -55,7 +55,7 @@ class ExpectationPropagation(PosteriorMethod):
     def __check_init__(self) -> None:
         if not LEAST_TOL <= self.tol < 1:
             raise ValueError(f"tol must be at least {LEAST_TOL} and under 1, not {self.tol}.")
-        require_count("max_iterations", self.max_iterations)
+        as_count("max_iterations", self.max_iterations)
         require_power(self.power)
 
 

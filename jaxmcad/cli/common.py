@@ -7,6 +7,8 @@ from typing import Any
 
 from jaxmcad.files.reading.names import flag
 from jaxmcad.files.writing import require_writable, suffix_of, write_atomically
+from jaxmcad.numerics.arrays import as_count
+from jaxmcad.plots.style import column_axes
 from jaxmcad.scenarios.cell_free import CellFree
 from jaxmcad.scenarios.cellular import Scenario
 from jaxmcad.scenarios.network import Network
@@ -19,7 +21,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 def add_scenario_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    parser.add_argument("--seed", type=whole_number, default=0, help="(default: 0)")
     parser.add_argument("--network", choices=_NETWORKS, default="cellular", help="(default: cellular, the paper's)")
     groups = {}
     for name, field in _FIELDS.items():
@@ -39,7 +41,12 @@ def value_type(name: str) -> Callable[[str], Any]:
         raise ValueError(f"{name!r} is not a scenario parameter; choose from {', '.join(_FIELDS)}.")
     default = _FIELDS[name].default
     special = {"known_gains": true_or_false, "power_control": name_or_none}
-    return special.get(name, float if default is None else type(default))
+    return special.get(name, float if default is None else whole_number if isinstance(default, int) else type(default))
+
+
+def whole_number(word: str) -> int:
+    """It may be written as 1e3."""
+    return as_count("A count", float(word), least=-(2**62))
 
 
 def true_or_false(word: str) -> bool:
@@ -63,7 +70,9 @@ def scenario_from(flags: argparse.Namespace, **first_of_sweep: Any) -> Network:
 def add_solver_limits(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("stopping", "If given, these reach every detector that iterates.")
     group.add_argument("--tol", type=float, help="the stopping tolerance (default: the detector's own, mostly 0.001)")
-    group.add_argument("--max-iterations", type=int, metavar="N", help="(default: the detector's own, mostly 500)")
+    group.add_argument(
+        "--max-iterations", type=whole_number, metavar="N", help="(default: the detector's own, mostly 500)"
+    )
 
 
 def add_plot_flag(parser: argparse.ArgumentParser, what: str) -> None:
@@ -78,9 +87,8 @@ def check_plot(flags: argparse.Namespace) -> None:
 def write_plot(path: str, draw: Callable[[Any], Any]) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(layout="constrained")
-    draw(figure.subplots())
-    write_atomically(path, lambda file: figure.savefig(file, format=suffix_of(path, _PICTURES)[1:], dpi=150))
+    draw(column_axes(figure := Figure()))
+    write_atomically(path, lambda file: figure.savefig(file, format=suffix_of(path, _PICTURES)[1:], dpi=300))
 
 
 def one_line(text: str) -> str:

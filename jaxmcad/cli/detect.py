@@ -20,8 +20,8 @@ from jaxmcad.files.reading.names import flag
 from jaxmcad.files.reading.questions import Options
 from jaxmcad.files.reading.recording import Recording
 from jaxmcad.files.writing import require_writable
-from jaxmcad.numerics.arrays import require_count, require_seed
-from jaxmcad.plots import plot_history
+from jaxmcad.numerics.arrays import as_count, as_seed
+from jaxmcad.plots.figures import plot_history
 from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import has_known_gains
 from jaxmcad.status import SETTLED
@@ -54,7 +54,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--solver", default=DEFAULT_NAME, metavar="NAME", help=solvers)
     add_rule = parser.add_mutually_exclusive_group().add_argument
     add_rule("--threshold", type=float, default=0.5, help="a device is active if its score is over this (default: 0.5)")
-    add_rule("--active-count", type=int, metavar="K", help="or if it is among the K highest of its slot")
+    add_rule(
+        "--active-count", type=common.whole_number, metavar="K", help="or if it is among the K highest of its slot"
+    )
     add("--activity-rate", type=float, metavar="RATE", help="the prior, for the detectors that need one")
     add_prior = parser.add_mutually_exclusive_group().add_argument
     add_prior(
@@ -64,7 +66,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--power-range-db", type=float, nargs=2, metavar="DB", help="or the factor on the gains lies in this range"
     )
     add_prior("--power-levels", type=float, nargs="+", metavar="X", help="or it is one of these, which are not in dB")
-    add("--seed", type=int, default=0, help="(default: 0)")
+    add("--seed", type=common.whole_number, default=0, help="(default: 0)")
     common.add_solver_limits(parser)
     common.add_plot_flag(parser, "the first slot's convergence")
     group = parser.add_argument_group(
@@ -74,7 +76,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     for role, text in _ROLES.items():
         group.add_argument(flag(role), metavar="X", help=text)
-    group.add_argument("--sequences", type=int, metavar="Q", help="each device sends one of so many sequences")
+    group.add_argument(
+        "--sequences", type=common.whole_number, metavar="Q", help="each device sends one of so many sequences"
+    )
     for switch, text in _SWITCHES.items():
         group.add_argument(flag(switch), action="store_true", help=text)
 
@@ -157,9 +161,9 @@ def _command(flags: argparse.Namespace, fix: Options) -> str:
 def _check(flags: argparse.Namespace, detector: Detector) -> None:
     if flags.plot is not None and not detector.has_estimate:
         raise ValueError(f"--plot draws a solver's convergence, and {flags.solver} records none.")
-    require_seed("seed", flags.seed)
+    as_seed("seed", flags.seed)
     if flags.active_count is not None:
-        require_count("--active-count", flags.active_count, least=0)
+        as_count("--active-count", flags.active_count, least=0)
     if not np.isfinite(flags.threshold):
         raise ValueError(f"--threshold must be finite, not {flags.threshold}.")
     for path in (flags.output, flags.plot):

@@ -8,9 +8,9 @@ import jax
 from jaxmcad.cli import common
 from jaxmcad.files.problem_file import save
 from jaxmcad.files.writing import require_writable
-from jaxmcad.numerics.arrays import require_seed
+from jaxmcad.numerics.arrays import as_seed
 from jaxmcad.numerics.shapes import Vector
-from jaxmcad.plots import plot_network
+from jaxmcad.plots.figures import plot_network
 from jaxmcad.problem import Problem
 from jaxmcad.programs.compiling import QUICKEST, Programs
 from jaxmcad.scenarios.network import Network
@@ -28,7 +28,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> int:
     scenario = common.scenario_from(flags)
-    require_seed("seed", flags.seed)
+    as_seed("seed", flags.seed)
     require_writable(flags.file, (".npz", ".mat"))
     common.check_plot(flags)
     if flags.plot is not None and not isinstance(scenario, RadioNetwork):

@@ -10,7 +10,7 @@ from typing import Any
 from jaxmcad.cli import common
 from jaxmcad.detectors.names import DEFAULT_NAME, command_names
 from jaxmcad.files.writing import require_writable
-from jaxmcad.plots import SWEEP_METRICS, plot_errors, plot_sweep
+from jaxmcad.plots.figures import SWEEP_METRICS, plot_errors, plot_sweep
 from jaxmcad.studies.monte_carlo import monte_carlo
 from jaxmcad.studies.storage.study_file import save_study
 from jaxmcad.studies.study import Study
@@ -21,12 +21,17 @@ _CURVES = "error-curves"
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--trials", type=int, default=200, metavar="T", help="for each point of a sweep (default: 200)")
+    add("--trials", type=common.whole_number, default=200, metavar="T", help="for each point of a sweep (default: 200)")
     solvers = f"any of {', '.join(command_names())} (default: {DEFAULT_NAME}), or a function of yours as FILE.py:NAME"
     add("--solver", nargs="+", action="extend", metavar="NAME", help=solvers)
     add("--sweep", nargs="+", action="append", default=[], metavar=("NAME", "VALUE"), help="as in: antennas 32 64")
-    add("--network-seed", type=int, metavar="SEED", help="hold positions and signatures fixed")
-    add("--target-errors", type=int, metavar="N", help="end a point once every detector has made this many errors")
+    add("--network-seed", type=common.whole_number, metavar="SEED", help="hold positions and signatures fixed")
+    add(
+        "--target-errors",
+        type=common.whole_number,
+        metavar="N",
+        help="end a point once every detector has made this many errors",
+    )
     add("--channels", action="store_true", help="report the error of the channel estimates too")
     add("--output", metavar="STUDY.npz", help="save as results come; resume or extend the study if the file exists")
     add("--export", action="append", default=[], metavar="FILE", help="write the curves to .csv or .mat")
@@ -40,8 +45,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help=f"what to plot of a sweep: {', '.join(metrics)} (default: the first)",
     )
     common.add_solver_limits(parser)
-    add("--batch-size", type=int, metavar="N", help="the most trials that a worker takes at once")
-    add("--workers", type=int, metavar="N", help="cores to use (default: all); N > 1 calls your functions in threads")
+    add("--batch-size", type=common.whole_number, metavar="N", help="the most trials that a worker takes at once")
+    add(
+        "--workers",
+        type=common.whole_number,
+        metavar="N",
+        help="cores to use (default: all); N > 1 calls your functions in threads",
+    )
     add("--memory-limit", type=float, default=1e9, metavar="BYTES", help="for all running batches (default: 1e9)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     common.add_scenario_flags(parser)

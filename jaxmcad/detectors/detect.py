@@ -41,15 +41,22 @@ def detect(
     Args:
         problem: The data.
         detector: One of ours, its command-line name, or a function of an `Observation`.
-        received: Y, for the detectors that need it.
-        activity_rate: The prior probability of being active, likewise. The detector's own value comes first.
-        active_count: The number of active devices, likewise.
+        received: Y, of shape (B, L, M), for the detectors that need it.
+        activity_rate: The prior probability of being active, for the detectors that need it and have none.
+        active_count: The number of active devices, for the detectors that need it and have none.
         key: The detector's source of randomness. The default is `jax.random.key(0)`.
         tol: In place of the detector's own tolerance, if it iterates. It is static under `jit`.
-        max_iterations: Likewise.
+        max_iterations: In place of the detector's own limit. It is static too.
 
     Returns:
         A `Detection`, with a score for each device.
+
+    Example:
+        >>> scenario = mcad.SingleCell(devices=24, active=3, signature_length=6, antennas=8, snr_db=(-5, 5))
+        >>> problem, truth = scenario.sample(jax.random.key(0))
+        >>> found = mcad.detect(problem, mcad.MatchingPursuit(), active_count=3)
+        >>> int((found.scores > 0).sum())
+        3
     """
     require_single(problem)
     if received is not None:

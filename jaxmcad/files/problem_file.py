@@ -45,11 +45,25 @@ def load(  # type: ignore[misc]
     take the values themselves.
 
     Args:
+        path: The file.
+        signatures: The variable that holds S, with the axes L and D.
+        gains: The large-scale gains as powers, with the axes B and D.
+        received: The variable that holds Y, with the axes B, L and M.
+        covariance: The variable that holds the sample covariances, if there is no Y.
         transmit_power: One value, or one for each device, by which the gains are multiplied.
-        gains_db: The gains are in dB. Likewise `transmit_power_db` and `noise_db`.
+        noise_power: σ² in the unit of the gains, for all stations or for each.
+        antennas: M, for all stations or for each.
+        upper: The bound on the activity. Use `gains=1, upper="inf"` if the gains are unknown.
+        truth: The variable that holds the true activity.
+        gains_db: Whether the gains are in dB.
+        transmit_power_db: Whether the transmit power is in dB.
+        noise_db: Whether the noise power is in dB.
         conjugate: Conjugate the signatures, for data that follow Y = H Φᴴ.
         return_truth: Return `(problem, truth)`, with the truth as a Boolean array of shape (D,), or (T, D) for a batch.
         sequences: Q, if each device has several. The signatures have Q columns for each device, or a further axis Q.
+
+    Returns:
+        The `Problem`, or with `return_truth` the problem and the truth.
 
     Raises:
         ValueError: With all that is missing or ambiguous, and the command-line flags (which are these arguments, with
@@ -81,7 +95,13 @@ def load(  # type: ignore[misc]
 
 
 def save(path: PathLike, problem: Problem, *, truth: ArrayLike | None = None) -> None:
-    """Write a problem, or a batch of them, to `.npz` or `.mat` under `Problem`'s own argument names."""
+    """Write a problem, or a batch of them, to `.npz` or `.mat` under `Problem`'s own argument names.
+
+    Args:
+        path: The file. One that exists is replaced, in one step.
+        problem: What to write.
+        truth: The true activity, of shape (D,), or (T, D) for a batch.
+    """
     if not isinstance(problem, Problem) or problem.gains.ndim > 3:
         raise TypeError("problem must be a Problem, or a batch of them along one axis.")
     batched = problem.gains.ndim == 3

@@ -81,12 +81,27 @@ def objective(problem: Problem, activity: Float[ArrayLike, "D"]) -> Scalar:
     """f(a) = Σ_b log det Σ_b + tr(Σ_b⁻¹ C_b), in the problem's own units; differentiable in both arguments.
 
     If the antenna counts differ, station b has the weight M_b / mean(M).
+
+    Args:
+        problem: The data.
+        activity: a, of shape (D,).
+
+    Returns:
+        f, a single number. It is the negative log-likelihood for one antenna, up to a constant.
     """
     return _objective(problem, as_activity("activity", activity, problem))
 
 
 def kkt_residual(problem: Problem, activity: Float[ArrayLike, "D"]) -> Scalar:
-    """‖clip(a − ∇f, 0, upper) − a‖₂, which is 0 exactly where a is a stationary point of f in the box."""
+    """‖clip(a − ∇f, 0, upper) − a‖₂, which is 0 exactly where a is a stationary point of f in the box.
+
+    Args:
+        problem: The data.
+        activity: a, of shape (D,).
+
+    Returns:
+        The residual, a single number.
+    """
     return _residual(problem, as_activity("activity", activity, problem))
 
 

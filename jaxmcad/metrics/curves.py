@@ -12,7 +12,7 @@ from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, by_device
 from jaxmcad.metrics.intervals import PartialRate, Rate, of_metric, rates, ratio
 from jaxmcad.metrics.tally import Tally
 from jaxmcad.metrics.thresholds import STANDARD, Thresholds
-from jaxmcad.numerics.arrays import as_numbers, require_count
+from jaxmcad.numerics.arrays import as_count, as_numbers
 from jaxmcad.status import SETTLED
 
 METRICS = ("equal_error_rate", *ALWAYS, "channel_error")  # Ours that need no threshold.
@@ -21,6 +21,8 @@ METRICS = ("equal_error_rate", *ALWAYS, "channel_error")  # Ours that need no th
 @dataclasses.dataclass(frozen=True, eq=False)
 class ErrorCurve:
     """One detector's errors at one point of a sweep. A device is declared active when its score is over a threshold.
+
+    Each rate is a tuple of `estimate`, `low` and `high`, of which the last two are a 95% interval.
 
     Attributes:
         detector: The detector's name.
@@ -53,7 +55,19 @@ class ErrorCurve:
     ) -> "ErrorCurve":
         """The curve of scores on independent trials: any real numbers, the higher the likelier to be active.
 
-        With `sequences`, so many consecutive columns are one device's.
+        Args:
+            scores: Of shape (trials, D).
+            truth: Of the same shape, with 1 for each active device and 0 for the others.
+            detector: The curve's name.
+            sequences: Q, if each Q consecutive columns are one device's.
+
+        Returns:
+            The curve.
+
+        Example:
+            >>> curve = mcad.ErrorCurve.from_scores([[0.9, 0.4, 0.6, 0.1]], truth=[[1, 1, 0, 0]])
+            >>> f"{curve.top_k_miss:.2f}"
+            '0.50'
         """
         values, active = (
             np.atleast_2d(as_numbers(*pair, real=True)) for pair in (("scores", scores), ("truth", truth))
@@ -64,7 +78,7 @@ class ErrorCurve:
             )
         if not np.isin(active, (0, 1)).all():
             raise ValueError("truth must hold only 0 and 1.")
-        require_count("sequences", sequences)
+        sequences = as_count("sequences", sequences)
         if (
             active.shape[1] % sequences
             or (active.reshape(len(active), active.shape[1] // sequences, sequences).sum(2) > 1).any()
@@ -78,6 +92,7 @@ class ErrorCurve:
 
     @property
     def trials(self) -> int:
+        """The number of trials that were counted."""
         return int(self.tally.trials)
 
     @property
@@ -87,7 +102,7 @@ class ErrorCurve:
 
     @property
     def thresholds(self) -> Thresholds:
-        """The standard ones for activities and probabilities. Other scores add their own."""
+        """The thresholds at which errors were counted. Activities and probabilities all have the same ones."""
         return (STANDARD if decides_at_half(self) else self.tally.thresholds[1:]).copy()
 
     @property
@@ -116,7 +131,14 @@ class ErrorCurve:
         return self.metric("channel_error")
 
     def metric(self, name: str) -> Rate:
-        """The estimate and the 95% interval of one of your own metrics, or of one of ours that needs no threshold."""
+        """The estimate and the 95% interval of one of your own metrics, or of one of ours that needs no threshold.
+
+        Args:
+            name: A key of `metrics`, or one of ours such as `"top_k_miss"`.
+
+        Returns:
+            A tuple of `estimate`, `low` and `high`, of which the last two are a 95% interval.
+        """
         if name not in (names := recorded([self])):
             advice = "channels=True" if name == "channel_error" else f"metrics={{{name!r}: function}}"
             raise ValueError(f"{name} was not recorded, only {', '.join(names)}: run the trials with {advice}.")
@@ -150,8 +172,12 @@ class ErrorCurve:
     def at(self, threshold: float = 0.5) -> tuple[Rate, Rate]:
         """Missed detection and false alarm at one threshold.
 
-        For activities and probabilities it is one of `thresholds`, which include every multiple of 0.005. For other
-        scores it is any number, and is rounded down to the curve's resolution.
+        Args:
+            threshold: For activities and probabilities it is one of `thresholds`, which include every multiple of
+                0.005. For other scores it is any number, and is rounded down to the curve's resolution.
+
+        Returns:
+            The two rates. Each is a tuple of `estimate`, `low` and `high`.
         """
         nearest = STANDARD[abs(STANDARD - threshold).argmin()]
         if abs(nearest - threshold) <= 1e-9 * nearest:
@@ -162,7 +188,14 @@ class ErrorCurve:
         return missed, false
 
     def threshold_at(self, false_alarm: float) -> float:
-        """The lowest of `thresholds` at which the false-alarm rate was seen to be no more than the given one."""
+        """The lowest of `thresholds` at which the false-alarm rate was seen to be no more than the given one.
+
+        Args:
+            false_alarm: The rate. At least one false alarm must be expected among the idle devices that were drawn.
+
+        Returns:
+            The threshold, in the unit of the scores. It is infinite if none of `thresholds` keeps to the rate.
+        """
         _require_rate(false_alarm)
         if not false_alarm * (idle := self.tally.devices[1, 0]) >= 1:
             raise ValueError(
@@ -178,6 +211,12 @@ class ErrorCurve:
         It is interpolated between two thresholds, but never towards declaring all devices or none. Above the highest
         false-alarm rate of the curve, it is the miss rate there. The estimate is NaN below the curve's lowest rate, and
         where not even one false alarm is expected among the idle devices that were drawn.
+
+        Args:
+            false_alarm: The rate, strictly between 0 and 1.
+
+        Returns:
+            A tuple of `estimate`, `low` and `high`, of which the last two are a 95% interval.
         """
         _require_rate(false_alarm)
         missed, false = self._closed()

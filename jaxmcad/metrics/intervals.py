@@ -16,6 +16,13 @@ class Rate(NamedTuple):
     low: Any
     high: Any
 
+    def __format__(self, form: str) -> str:
+        """With a format such as `.3f`, it is the estimate."""
+        return format(self.estimate, form) if form else str(self)
+
+    def __float__(self) -> float:
+        return float(self.estimate)
+
     def __str__(self) -> str:
         if np.ndim(self.estimate):
             return repr(self)

@@ -35,18 +35,34 @@ def as_numbers(name: str, value: Any, *, real: bool = False) -> Any:
 def require_shape(name: str, array: Any, *shapes: tuple[int, ...], meaning: str) -> None:
     if array.shape not in shapes:
         allowed = " or ".join(str(shape) for shape in shapes)
-        raise ValueError(f"{name} must have shape {allowed}, {meaning}, but has shape {array.shape}.")
+        hint = station_hint(name, array.shape, shapes[0])
+        raise ValueError(f"{name} must have shape {allowed}, {meaning}, but has shape {array.shape}.{hint}")
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+def station_hint(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> str:
+    lacks_axis = len(wanted) > 1 and (1, *shape) == wanted
+    return f" With one station, add the stations' axis: {name}[None]." * lacks_axis
+
+
+def whole(value: Any) -> Any:
+    """A whole number as an int, even if it was written as 1e3 or came from `np.linspace`. All else stays as it is."""
+    number = value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not abs(float(number)) < 2**62:
+        return value
+    nearest = int(number) if isinstance(number, numbers.Integral) else round(float(number))
+    return nearest if abs(float(number) - nearest) <= 1e-12 * abs(nearest) else value
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(count := whole(value), bool) or not isinstance(count, int) or count < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return count
 
 
-def require_seed(name: str, value: Any) -> None:
-    require_count(name, value, least=0)
-    if value >= 2**31:
+def as_seed(name: str, value: Any) -> int:
+    if (seed := as_count(name, value, least=0)) >= 2**31:
         raise ValueError(f"{name} must be under 2**31, not {value}.")
+    return seed
 
 
 def standard_numerics(function: Callable[P, T]) -> Callable[P, T]:

@@ -7,27 +7,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmcad.numerics.arrays import require_count
 from jaxmcad.scenarios import geometry
-from jaxmcad.scenarios.network import Sizes, option
+from jaxmcad.scenarios.network import Sizes, documented, option
 from jaxmcad.scenarios.radio import RadioNetwork
 
 
+@documented
 @dataclasses.dataclass(frozen=True, eq=False)
 class CellFree(RadioNetwork):
     """Stations and devices uniform on a square that wraps around. Links shorter than `min_distance` count as that."""
 
-    devices: int = option(400, "D, all devices.")
+    devices: int = option(400, "D, the number of devices.")
     active: int = option(40, "Exactly this many are active.")
     signature_length: int = option(20, "L, the symbols in a signature.")
-    antennas: int | tuple[int, ...] = option(4, "M, for all stations or for each.")
-    stations: int = option(20, "B, the stations.")
-    side: float = option(1000.0, "Of the square, in metres.")
+    antennas: int | tuple[int, ...] = option(4, "M, the number of antennas, for all stations or for each.")
+    stations: int = option(20, "B, the number of stations.")
+    side: float = option(1000.0, "The side of the square, in metres.")
 
     static_fields: ClassVar = ("devices", "active", "signature_length", "stations")
 
     def __post_init__(self) -> None:
-        require_count("stations", self.stations)
+        self._as_count("stations")
         self._require_active("active", "devices")
         self._require("side", "finite and above 0", lambda value: value > 0)
         super().__post_init__()

@@ -6,12 +6,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmcad.numerics.arrays import namespace, require_count
+from jaxmcad.numerics.arrays import namespace
 from jaxmcad.scenarios import geometry
-from jaxmcad.scenarios.network import Sizes, option
+from jaxmcad.scenarios.network import Sizes, documented, option
 from jaxmcad.scenarios.radio import RadioNetwork
 
 
+@documented
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scenario(RadioNetwork):
     """Hexagonal cells with devices uniform in each; device n of cell b is column b N + n. Defaults are the paper's."""
@@ -19,14 +20,14 @@ class Scenario(RadioNetwork):
     devices_per_cell: int = option(200, "N, the devices in each cell.")
     active_per_cell: int = option(20, "K: exactly this many in each cell are active.")
     signature_length: int = option(20, "L, the symbols in a signature.")
-    antennas: int | tuple[int, ...] = option(512, "M, for all stations or for each.")
-    cells: int = option(7, "1, 7 or 19.")
-    radius: float = option(250.0, "From a cell's centre to its corners, in metres.")
+    antennas: int | tuple[int, ...] = option(512, "M, the number of antennas, for all stations or for each.")
+    cells: int = option(7, "B, the number of cells: 1, 7 or 19.")
+    radius: float = option(250.0, "The distance from a cell's centre to its corners, in metres.")
 
     static_fields: ClassVar = ("devices_per_cell", "active_per_cell", "signature_length", "cells")
 
     def __post_init__(self) -> None:
-        require_count("cells", self.cells)
+        self._as_count("cells")
         if self.cells not in geometry.RINGS:
             raise ValueError(f"cells must be 1, 7 or 19, not {self.cells}.")
         self._require_active("active_per_cell", "devices_per_cell")

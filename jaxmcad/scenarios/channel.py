@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from jaxmcad.numerics.arrays import as_key, as_numbers, namespace, require_count, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_count, as_key, as_numbers, namespace, require_shape, standard_numerics
 from jaxmcad.numerics.factors import invert_lower, lower_half, triangular_root
 from jaxmcad.numerics.matrices import adjoint, diagonal, squared
 from jaxmcad.problem import checked_shapes, model_faults
@@ -33,10 +33,21 @@ def sample_received(
 
     Y_b is drawn as the Cholesky factor of Σ_b times standard normals, which has the same law and costs far less. For a
     fixed key it is differentiable in signatures, gains, activity and noise power, zeros included.
+
+    Args:
+        key: A JAX random key.
+        signatures: S, of shape (L, D).
+        gains: The large-scale gains as powers, of shape (B, D).
+        activity: Of shape (D,), and not negative.
+        antennas: M, the same at all stations.
+        noise_power: σ² in the unit of the gains, for all stations or for each.
+
+    Returns:
+        Y, of shape (B, L, M).
     """
     given = checked_shapes(signatures, gains, noise_power, None, 1.0)
     raise_known(model_faults(**given))
-    require_count("antennas", antennas)
+    antennas = as_count("antennas", antennas)
     on = as_numbers("activity", activity, real=True)
     require_shape("activity", on, given["gains"].shape[1:], meaning="one value for each device")
     if namespace(on) is not jnp and not ((on >= 0) & (on < jnp.inf)).all():

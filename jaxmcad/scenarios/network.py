@@ -3,8 +3,10 @@
 import abc
 import dataclasses
 import functools
+import inspect
+import textwrap
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +14,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
 from jaxmcad.numerics.arrays import (
+    as_count,
     as_key,
     as_numbers,
     divide,
     namespace,
-    require_count,
     require_shape,
     standard_numerics,
 )
@@ -31,10 +33,21 @@ _POWER_STREAM, _SEQUENCE_STREAM = 1 << 18, 1 << 19  # Folded into a trial's key,
 _COMMON_STATIC_FIELDS = ("sequences", "max_delay")
 _PADDED_FIELDS = ("devices", "devices_per_cell", "active", "active_per_cell", "signature_length")
 
+Kind = TypeVar("Kind", bound=type)
+
 
 def option(default: Any, description: str) -> Any:
     """A field whose description is also its help on the command line."""
     return dataclasses.field(default=default, metadata={"help": description})
+
+
+def documented(kind: Kind) -> Kind:
+    """Add the options' descriptions to a scenario's docstring."""
+    fields = sorted(dataclasses.fields(kind), key=lambda field: bool(field.kw_only))  # type: ignore[arg-type]
+    lines = (textwrap.wrap(f"{each.name}: {each.metadata['help']}", 100, subsequent_indent="    ") for each in fields)
+    arguments = textwrap.indent("\n".join(line for entry in lines for line in entry), "    ")
+    kind.__doc__ = f"{inspect.cleandoc(kind.__doc__ or '')}\n\nArgs:\n{arguments}\n"
+    return kind
 
 
 class Sizes(NamedTuple):
@@ -87,7 +100,7 @@ class Network(abc.ABC):
         None, "Makes each device active independently with this probability, in place of an exact count."
     )
     signatures: str | Complex[ArrayLike, "L D"] = option(
-        "gaussian", "gaussian, qpsk, sphere (each of mean energy L), or your own (L, D) array."
+        "gaussian", "The kind: gaussian, qpsk or sphere, each of mean energy L. Or your own (L, D Q) array."
     )
     sequences: int = option(1, "Q: an active device sends one of its Q sequences, and so log2(Q) bits of data.")
     max_delay: int = option(0, "An active device arrives up to this many symbols late, at all stations alike.")
@@ -131,13 +144,26 @@ class Network(abc.ABC):
     def sample(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None = None) -> tuple[Problem, Float[Array, "D"]]:
         """Draw a problem, in units of the noise power, and its true activity (0 or 1 for each column).
 
-        Positions, shadowing and signatures come from `network_key` if it is given, so that they can be held fixed
-        while `key` varies activity, fading and noise.
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            network_key: If it is given, the positions, shadowing and signatures come from it. They then stay the same
+                while `key` varies the activity, the fading and the noise.
+
+        Returns:
+            The `Problem`, and the truth of shape (D,).
         """
         return self._sample(*_both(key, network_key))
 
     def trial(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None = None) -> Trial:
-        """What `sample` draws, with the received signal and the channels behind it."""
+        """What `sample` draws, with the received signal and the channels behind it.
+
+        Args:
+            key: As in `sample`.
+            network_key: As in `sample`.
+
+        Returns:
+            A `Trial`, with the same problem and truth as `sample` gives.
+        """
         if namespace(self.sizes.antennas) is jnp:
             raise ValueError("trial needs antennas to be known, since it sets a shape: close over the scenario.")
         return Trial(*self.sample(key, network_key), *self.signals(key, network_key, most=self.sizes.most))
@@ -202,16 +228,16 @@ class Network(abc.ABC):
         return _Drawn(signatures, gains, candidates, truth, power, root, root @ fading)
 
     def __post_init__(self) -> None:
-        require_count("sequences", self.sequences)
-        require_count("max_delay", self.max_delay, least=0)
-        require_count("signature_length", length := vars(self)["signature_length"])
+        self._as_count("sequences")
+        self._as_count("max_delay", least=0)
+        length = self._as_count("signature_length")
         self._require("power_error_db", "finite and not negative", lambda value: value >= 0)
         sizes = self.sizes
         if np.ndim(sizes.antennas):
-            object.__setattr__(self, "antennas", tuple(np.asarray(sizes.antennas).tolist()))
             require_shape("antennas", np.asarray(sizes.antennas), (sizes.stations,), meaning="one for each station")
-        for count in np.ravel(sizes.antennas).tolist():
-            require_count("antennas", count)
+            vars(self)["antennas"] = tuple(as_count("antennas", each) for each in np.asarray(sizes.antennas).tolist())
+        else:
+            vars(self)["antennas"] = as_count("antennas", np.asarray(sizes.antennas).item())
         if self.activity_rate is not None:
             self._require("activity_rate", "between 0 and 1", lambda value: (value >= 0) & (value <= 1))
         if not isinstance(self.signatures, str):
@@ -228,10 +254,12 @@ class Network(abc.ABC):
         if namespace(value) is np and not np.all(np.isfinite(value) & holds(value)):
             raise ValueError(f"{name} must be {wanted}" + ("." if value.ndim else f", not {value}."))
 
+    def _as_count(self, name: str, least: int = 1) -> int:
+        vars(self)[name] = as_count(name, getattr(self, name), least)
+        return vars(self)[name]
+
     def _require_active(self, active: str, members: str) -> None:
-        count, available = getattr(self, active), getattr(self, members)
-        require_count(members, available)
-        require_count(active, count, least=0)
+        available, count = self._as_count(members), self._as_count(active, least=0)
         if count > available and self.activity_rate is None:
             raise ValueError(f"{active} ({count}) cannot be more than {members} ({available}).")
 

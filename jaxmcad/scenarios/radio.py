@@ -28,20 +28,20 @@ class Layout(NamedTuple):
 class RadioNetwork(Network):
     """The options of `Scenario` and `CellFree` beyond their geometry. The defaults are the paper's."""
 
-    transmit_power_dbm: Float[ArrayLike, "*D"] = option(23.0, "For all devices or for each.")
-    noise_dbm_per_hz: float = option(-169.0, "The noise power's spectral density.")
-    bandwidth_hz: float = option(10e6, "The bandwidth that the noise fills.")
-    path_loss_db: float = option(128.1, "The path loss at 1 km.")
+    transmit_power_dbm: Float[ArrayLike, "*D"] = option(23.0, "The transmit power in dBm, for all devices or for each.")
+    noise_dbm_per_hz: float = option(-169.0, "The noise power's spectral density, in dBm/Hz.")
+    bandwidth_hz: float = option(10e6, "The bandwidth that the noise fills, in Hz.")
+    path_loss_db: float = option(128.1, "The path loss at 1 km, in dB.")
     path_loss_exponent: float = option(
         3.76, "The path loss grows by ten times this many dB in each decade of distance."
     )
-    shadowing_db: float = option(0.0, "The standard deviation of log-normal shadowing, independent on each link.")
+    shadowing_db: float = option(0.0, "The standard deviation of log-normal shadowing in dB, independent on each link.")
     min_distance: float = option(0.0, "No device is nearer to a station, in metres.")
     power_control: str | None = option(
-        None, "inversion: each device lowers its power, to reach its strongest station at a common level."
+        None, "With inversion, each device lowers its power, to reach its strongest station at a common level."
     )
     target_snr_db: float | None = option(
-        None, "That level, over the noise; a weaker device stays at its peak. If none, the weakest device sets it."
+        None, "That level in dB over the noise. A weaker device stays at its peak. If none, the weakest sets it."
     )
 
     @abc.abstractmethod
@@ -49,7 +49,15 @@ class RadioNetwork(Network):
         """Stations, devices, and the distances between them."""
 
     def layout(self, key: PRNGKeyArray) -> Layout:
-        """The network that `sample` draws from this key (its `network_key`, if it has one)."""
+        """The network that `sample` draws from this key (its `network_key`, if it has one).
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            A tuple of `stations`, of shape (B, 2), and `devices`, of shape (D, 2), both in metres, and `gains`, of
+            shape (B, D), as received power over noise power.
+        """
         return self._layout(as_key("key", key))
 
     @jax.jit

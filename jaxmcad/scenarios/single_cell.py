@@ -10,21 +10,33 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmcad.prior import PowerPrior
 from jaxmcad.scenarios.channel import from_db, uniform
-from jaxmcad.scenarios.network import Network, Sizes, option, streams
+from jaxmcad.scenarios.network import Network, Sizes, documented, option, streams
 
 
+@documented
 @dataclasses.dataclass(frozen=True, eq=False)
 class SingleCell(Network):
-    """Devices at given signal-to-noise ratios. With unknown gains, a solver estimates each one's received power."""
+    """One station, whose devices have given signal-to-noise ratios.
 
-    devices: int = option(1000, "D, all devices.")
+    With unknown gains, a solver estimates each device's received power.
+
+    Example:
+        >>> scenario = mcad.SingleCell(devices=24, active=3, signature_length=6, antennas=8, snr_db=(-5, 5))
+        >>> problem, truth = scenario.sample(jax.random.key(0))
+        >>> problem.signatures.shape, int(truth.sum())
+        ((6, 24), 3)
+    """
+
+    devices: int = option(1000, "D, the number of devices.")
     active: int = option(40, "Exactly this many are active.")
     signature_length: int = option(64, "L, the symbols in a signature.")
-    antennas: int = option(32, "M, the station's antennas.")
+    antennas: int = option(32, "M, the number of antennas.")
     snr_db: float | tuple[float, float] = option(
         0.0, "Each device's received power over the noise, per symbol and antenna; or a range, drawn uniformly in dB."
     )
-    known_gains: bool = option(True, "If not, the problem has gains of 1 and no upper bound.")
+    known_gains: bool = option(
+        True, "Whether detectors know them. If not, the problem has gains of 1 and no upper bound."
+    )
 
     static_fields: ClassVar = ("devices", "active", "signature_length", "known_gains")
 

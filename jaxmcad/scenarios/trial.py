@@ -21,12 +21,19 @@ _PROJECTIONS = 3  # One is exact. The others remove its rounding errors, which g
 
 
 class Trial(NamedTuple):
-    """What `scenario.trial` returns. Where a station has fewer antennas than another, the rest hold zeros."""
+    """What `scenario.trial` returns. Where a station has fewer antennas than another, the rest hold zeros.
+
+    Attributes:
+        problem: The `Problem`, in units of the noise power.
+        truth: Of shape (D,): 1 for each column that was sent, and 0 for the others.
+        received: Y, of shape (B, L, M).
+        channels: The true √(a g) h, of shape (B, D, M), so that `received - signatures @ channels` is the noise.
+    """
 
     problem: Problem
     truth: Vector
     received: Signal
-    channels: Channels | None = None  # √(a g) h, so that received − signatures @ channels is the noise.
+    channels: Channels | None = None
 
 
 @standard_numerics

@@ -13,8 +13,9 @@ from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model, tabulate
 from jaxmcad.likelihood.objective import Point, as_activity, evaluate
 from jaxmcad.likelihood.precision import is_imprecise, spread
-from jaxmcad.numerics.arrays import as_key, as_numbers, namespace, require_count, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_count, as_key, as_numbers, namespace, require_shape, standard_numerics
 from jaxmcad.numerics.control import in_turn
+from jaxmcad.numerics.display import with_values
 from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.tables import Rows, Table
 from jaxmcad.problem import Problem, faults, opened, require_single
@@ -31,7 +32,8 @@ class Solution(eqx.Module):
     """What `solve` returns.
 
     Attributes:
-        activity: The estimate; a device is declared active when it is over a threshold. NaN if the input was invalid.
+        activity: The estimate, of shape (D,). A device is declared active when it is over a threshold. It is NaN if
+            the input was invalid.
         objective: f at the estimate.
         residual: The paper's KKT residual at the estimate.
         converged: Whether a fresh evaluation met the stopping rule, on data that is precise enough.
@@ -51,6 +53,9 @@ class Solution(eqx.Module):
     stats: dict[str, Int[Array, ""]]
     history: dict[str, Array] | None
 
+    def __repr__(self) -> str:
+        return with_values(self)
+
 
 def solve(
     problem: Problem,
@@ -68,22 +73,33 @@ def solve(
         problem: The data.
         solver: The algorithm.
         key: Seeds the order in which coordinate solvers visit devices. Without one, the order is a fixed one.
-        initial: A warm start.
+        initial: The estimate to start from, of shape (D,).
         tol: The bound on the KKT residual and on its scaled form (in float32, on the scaled form alone).
         max_iterations: The default is 500, or 10,000 for `ProjectedOptax`.
-        history: Whether to record each iteration.
+        history: Whether to record each iteration. Like `max_iterations`, it is static under `jit`.
+
+    Returns:
+        A `Solution`. Look at its `converged` or its `status` before you use its `activity`.
+
+    Example:
+        >>> scenario = mcad.SingleCell(devices=24, active=3, signature_length=6, antennas=8, snr_db=(-5, 5))
+        >>> problem, truth = scenario.sample(jax.random.key(0))
+        >>> solution = mcad.solve(problem)
+        >>> print(solution.status)
+        Converged.
+        >>> declared_active = solution.activity > 0.5
     """
     require_single(problem)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as ActiveSet(), not {solver!r}.")
     max_iterations = solver.default_iterations if max_iterations is None else max_iterations
-    require_count("max_iterations", max_iterations, least=0)
+    max_iterations = as_count("max_iterations", max_iterations, least=0)
     tolerance = as_numbers("tol", tol, real=True)
     require_shape("tol", tolerance, (), meaning="a single number")
     start = None if initial is None else as_activity("initial", initial, problem)
     raise_known(_argument_faults(start, problem.upper, tolerance))
     key = jax.random.key(0) if key is None else as_key("key", key)
-    return _solve(problem, solver, key, start, tolerance, int(max_iterations), bool(history))
+    return _solve(problem, solver, key, start, tolerance, max_iterations, bool(history))
 
 
 @functools.partial(jax.jit, static_argnames=("max_iterations", "history"))

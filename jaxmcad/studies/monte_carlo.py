@@ -14,7 +14,7 @@ from jaxmcad.detector import Limits
 from jaxmcad.detectors.names import Choices, by_name
 from jaxmcad.metrics.curves import label, recorded
 from jaxmcad.metrics.functions import Metric
-from jaxmcad.numerics.arrays import require_count, require_seed
+from jaxmcad.numerics.arrays import as_count, as_seed
 from jaxmcad.solvers.solve import DEFAULT_SOLVER
 from jaxmcad.studies.plan import make_plan
 from jaxmcad.studies.running import Workers, extend, first_sketches
@@ -51,7 +51,7 @@ def monte_carlo(
     workers: int | None = None,
     metrics: Mapping[str, Metric] | None = None,
 ) -> Study:
-    """Error curves with confidence intervals.
+    """Run detectors on random trials, and count their errors with confidence intervals.
 
     Trial i is `scenario.trial(jax.random.fold_in(jax.random.key(seed), i))`.
 
@@ -59,15 +59,15 @@ def monte_carlo(
         scenario: One of ours, or a frozen dataclass with a traceable method `trial(key)` or `sample(key)`.
         solver: A solver, `Gibbs()`, a command-line name, or a function from an `Observation` to a score for each
             device; or a list or dict of them, compared on the same instances.
-        trials: How many for each point of the sweep.
-        seed: With the trial's number, decides its instance.
+        trials: The number of trials at each point of the sweep.
+        seed: The seed and a trial's number decide its instance.
         sweep: Scenario parameters and their values, such as `{"antennas": [32, 64]}`. Several make a grid.
         network_seed: Holds positions, shadowing and signatures at those of `jax.random.key(network_seed)`.
         target_errors: Ends a point early, once every detector has made this many errors: at threshold 0.5, or
             top-k misses if its scores are not activities or probabilities.
         channels: Whether to record each curve's `channel_error`.
         tol: If you give it, it replaces the tolerance of every detector that iterates.
-        max_iterations: Likewise.
+        max_iterations: If you give it, it replaces the iteration limit of every detector that iterates.
         output: A `.npz` file that is kept up to date. If it exists, the study in it is resumed or extended.
         progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
         batch_size: The most trials that a worker takes at once. It does not change the counts.
@@ -87,20 +87,21 @@ def monte_carlo(
         ValueError: Also if a detector fails, with its name, the trial's number and its own error as the cause.
         KeyboardInterrupt: After Ctrl-C. Whatever stops a running study, the results so far are in the exception's
             `study` attribute and in `output`.
+
+    Example:
+        >>> scenario = mcad.SingleCell(devices=24, active=3, signature_length=6, antennas=8, snr_db=(-5, 5))
+        >>> study = mcad.monte_carlo(scenario, mcad.FisherScoring(), trials=20, sweep={"antennas": [8, 64]})
+        >>> study.curve(antennas=64).top_k_miss.estimate < study.curve(antennas=8).top_k_miss.estimate
+        True
     """
     from tqdm.auto import tqdm
 
-    for name, count in (
-        ("trials", trials),
-        ("target_errors", target_errors),
-        ("batch_size", batch_size),
-        ("workers", workers),
-    ):
-        if count is not None or name == "trials":
-            require_count(name, count)
-    require_seed("seed", seed)
-    if network_seed is not None:
-        require_seed("network_seed", network_seed)
+    trials, seed = as_count("trials", trials), as_seed("seed", seed)
+    target_errors, batch_size, workers = (
+        None if count is None else as_count(name, count)
+        for name, count in (("target_errors", target_errors), ("batch_size", batch_size), ("workers", workers))
+    )
+    network_seed = None if network_seed is None else as_seed("network_seed", network_seed)
     require_metrics(metrics := {} if metrics is None else metrics)
     if not 0 < memory_limit < math.inf:
         raise ValueError(f"memory_limit must be a number of bytes above 0, not {memory_limit}.")

@@ -12,6 +12,7 @@ from jaxmcad.detectors.detect import require_needs
 from jaxmcad.detectors.names import Choice, resolve, takes_power
 from jaxmcad.metrics.curves import ErrorCurve
 from jaxmcad.metrics.tally import MetricSums, Tally
+from jaxmcad.numerics.arrays import whole
 from jaxmcad.programs.compiling import Programs
 from jaxmcad.studies.batches import our_metrics
 from jaxmcad.studies.job import Job
@@ -33,6 +34,10 @@ def make_plan(scenario: Any, named: Mapping[str, Choice], sweep: Mapping[str, Se
             raise ValueError(f"sweep names {name!r}, but the scenario has only {', '.join(fields)}.")
         if isinstance(values, str) or not hasattr(values, "__len__") or len(values) == 0:
             raise ValueError(f"sweep must give a list of values for {name}, not {values!r}.")
+    counts = [
+        field.name for field in dataclasses.fields(scenario) if field.type in (int, "int") or field.name == "antennas"
+    ]
+    sweep = {name: list(map(whole, values)) if name in counts else values for name, values in sweep.items()}
     points = [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
     scenarios = [dataclasses.replace(scenario, **point) for point in points]
     sources = [Source.of(each, shared["network_seed"] is not None) for each in scenarios]

@@ -18,7 +18,7 @@ _COUNTS = ("trials", "unconverged", "seconds")
 _TAKEN = ("detector", "threshold", "thresholds", "settings", "library_version", "padded_trials", *_COUNTS)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Study:
     """What `monte_carlo` returns. It prints as a table.
 
@@ -31,7 +31,15 @@ class Study:
     settings: Mapping[str, Any]
 
     def curve(self, detector: str | None = None, **point: Any) -> ErrorCurve:
-        """The one curve with this detector name and these swept values; omit what does not vary."""
+        """The one curve with this detector name and these swept values.
+
+        Args:
+            detector: Its name. It may be left out if the study has only one.
+            **point: The swept values, as in `antennas=16`. Leave out those that do not vary.
+
+        Returns:
+            The `ErrorCurve`.
+        """
         wanted = as_plain(point)
         found = [
             curve
@@ -47,13 +55,15 @@ class Study:
     def table(self) -> dict[str, list[Any]]:
         """A dict of columns with one row for each curve, which `pandas.DataFrame` takes as it is.
 
-        The columns are the detector, the swept values, `trials`, `unconverged` and `seconds`, and each metric with its
-        interval (`_low`, `_high`). `missed_detection` and `false_alarm` are at 0.5, or NaN where that is no threshold.
+        Returns:
+            The columns are the detector, the swept values, `trials`, `unconverged` and `seconds`, and each metric with
+            its interval (`_low`, `_high`). `missed_detection` and `false_alarm` are at 0.5, or NaN where that is no
+            threshold.
         """
         rows = [record(self, c, c.at(0.5) if decides_at_half(c) else [[np.nan] * 3] * 2) for c in self.curves]
         return {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         curves = [curve for curve in self.curves if curve.trials]
         decided = [curve for curve in curves if decides_at_half(curve)]
         metrics = recorded(curves)

@@ -16,7 +16,7 @@ from jaxmcad.files.reading.names import flag
 from jaxmcad.files.reading.questions import Options, Question, Unclear
 from jaxmcad.files.reading.roles import Casting, listed
 from jaxmcad.files.reading.rounding import Rounding
-from jaxmcad.numerics.arrays import require_count
+from jaxmcad.numerics.arrays import as_count
 from jaxmcad.problem import Problem
 
 
@@ -145,8 +145,7 @@ def _sequences(workspace: Workspace, options: Options) -> int:
             and stored.item() % 1 == 0
         ):
             count = int(stored.item())
-    require_count("sequences", 1 if count is None else count)
-    return count or 1
+    return 1 if count is None else as_count("sequences", count)
 
 
 def _infer(casting: Casting, cast: Cast) -> tuple[Reading, Sizes]:

@@ -23,7 +23,12 @@ _BY_CURVE = ("trials", "devices", "devices_squared", "bits")
 
 
 def save_study(path: PathLike, study: Study) -> None:
-    """Write `.npz`, which `load_study` reads and `monte_carlo` resumes, or export the curves to `.csv` or `.mat`."""
+    """Write `.npz`, which `load_study` reads and `monte_carlo` resumes, or export the curves to `.csv` or `.mat`.
+
+    Args:
+        path: Its ending chooses the format. A file that exists is replaced, in one step.
+        study: What to write.
+    """
     suffix = suffix_of(path, (".npz", ".csv", ".mat"))
     about = {"library_version": __version__, "settings": json.dumps(study.settings)}
     if suffix == ".csv":
@@ -35,7 +40,17 @@ def save_study(path: PathLike, study: Study) -> None:
 
 
 def load_study(path: PathLike) -> Study:
-    """Read a `.npz` file that `monte_carlo` or `save_study` wrote."""
+    """Read a `.npz` file that `monte_carlo` or `save_study` wrote.
+
+    Args:
+        path: The file, from this or any earlier release.
+
+    Returns:
+        The `Study`.
+
+    Raises:
+        ValueError: If the file is no study, is damaged, or needs a newer release.
+    """
     return read_study(path)[0]
 
 

@@ -66,3 +66,17 @@ def test_the_map_marks_each_kind_of_decision(ax):
     mcad.plot_network(layout, np.array([1, 1, 0, 1, 0, 0]), np.array([1, 1, 1, 0, 0, 0]), ax)
     assert legend(ax) == ["Idle (2)", "Hits (2)", "Misses (1)", "False alarms (1)", "Stations"]
     np.testing.assert_array_equal(ax.collections[2].get_offsets(), layout.devices[2:3])
+
+
+def test_a_figure_fits_a_column_and_reads_in_greyscale():
+    points = [{"m": m, "kind": kind} for m in (8, 16, 32, 64) for kind in ("qpsk", "sphere")]
+    ax = mcad.plot_sweep(swept(*((name, point, point["m"] / 40) for point in points for name in "abc")))
+    looks = {line.get_label(): (line.get_color(), line.get_marker(), line.get_linestyle()) for line in ax.lines}
+    assert len({look[1:] for look in looks.values()}) == 6 == len(legend(ax))
+    assert (
+        looks["a, kind=qpsk"][:2] == looks["a, kind=sphere"][:2]
+        and looks["a, kind=qpsk"][2] == looks["b, kind=qpsk"][2]
+    )
+    box = ax.get_legend().get_window_extent()
+    assert ax.figure.get_figwidth() == 3.5 and box.y0 >= 0 and box.y1 < ax.xaxis.label.get_window_extent().y0
+    assert ax.get_xticks().tolist() == [8, 16, 32, 64]

@@ -1,0 +1,84 @@
+"""How the pictures look. They fit one column of an IEEE paper, and can be read in greyscale."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxmcad.metrics.curves import ErrorCurve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+COLUMN = (3.5, 2.5)  # In inches, without the legend.
+_OWN = "jaxmcad-column"  # Marks the axes whose size and fonts are ours to set.
+_POINTS = 8  # The size of all text.
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Their yellow is left out, as it is too pale.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
+_MARKERS = "os^DxP*<>h+"  # "v" stands for an upper bound.
+_LINES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)))
+
+
+def axes_of(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return column_axes(pyplot.figure())
+
+
+def column_axes(figure: Any) -> "Axes":
+    figure.set(size_inches=COLUMN, layout_engine="constrained")
+    return figure.add_subplot(gid=_OWN)
+
+
+def style_of(detector: int, point: int) -> dict[str, Any]:
+    """A colour and a marker for each detector, and a kind of line for each point of the sweep."""
+    colour, marker, line = (
+        _COLOURS[detector % len(_COLOURS)],
+        _MARKERS[detector % len(_MARKERS)],
+        _LINES[point % len(_LINES)],
+    )
+    return {"color": colour, "marker": marker, "linestyle": line, "lw": 1.1, "markersize": 4.5, "fillstyle": "none"}
+
+
+def styles_of(curves: Sequence[ErrorCurve], ax: "Axes") -> list[dict[str, Any]]:
+    """They go on from the lines that the axes have already."""
+    detectors = list(dict.fromkeys(curve.detector for curve in curves))
+    points = list(dict.fromkeys(repr(curve.point) for curve in curves))
+    return [style_of(len(ax.lines) + detectors.index(c.detector), points.index(repr(c.point))) for c in curves]
+
+
+def tick(ax: "Axes", values: Sequence[float]) -> None:
+    """At the swept values. Values that grow by factors get a logarithmic axis, so that their labels stay apart."""
+    gaps = [later - earlier for earlier, later in zip(values, values[1:], strict=False)]
+    if gaps and values[0] > 0 and gaps[-1] > 3 * gaps[0] and values[-1] >= 8 * values[0]:
+        ax.set_xscale("log")
+    every = 1 + len(values) // 11
+    ax.set_xticks(values, [f"{value:g}".replace("-", "−") * (n % every == 0) for n, value in enumerate(values)])
+    ax.set_xticks([], minor=True)
+
+
+def finished(ax: "Axes") -> "Axes":
+    """With a grid, and the legend under the axes, where it hides no data. A figure of our own grows to hold it."""
+    from matplotlib.transforms import ScaledTranslation
+
+    figure: Any = ax.figure
+    ax.grid(True, alpha=0.3, lw=0.5)
+    if is_own := ax.get_gid() == _OWN:
+        ax.tick_params(which="both", labelsize=_POINTS)
+        for label in (ax.xaxis.label, ax.yaxis.label):
+            label.set_fontsize(_POINTS)
+    if labels := ax.get_legend_handles_labels()[1]:
+        columns = max(1, min(len(labels), 56 // (max(map(len, labels)) + 8)))
+        under = ax.transAxes + ScaledTranslation(
+            0, -0.3 - float(ax.xaxis.label.get_fontsize()) / 72, figure.dpi_scale_trans
+        )
+        options = {"fontsize": _POINTS, "frameon": False, "handlelength": 2.8, "columnspacing": 1, "borderaxespad": 0}
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=under, ncols=columns, **options)
+        if is_own:
+            figure.set_figheight(COLUMN[1] + 0.17 * -(-len(labels) // columns))
+    return ax
+
+
+def as_text(name: str) -> str:
+    """Matplotlib reads $ as the start of a formula, and hides labels that start with an underscore."""
+    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
