@@ -49,7 +49,7 @@ def value_and_gradient(problem: mcad.Problem) -> Any:
 def panels(count: int = 1) -> tuple[Any, Any]:
     from matplotlib.figure import Figure  # Here, so that it does not count in a measure of memory.
 
-    figure = Figure(figsize=(1 + 4.6 * count, 4.2), layout="constrained")
+    figure = Figure(figsize=(1 + 4.6 * count, 4.8), layout="constrained")
     return figure, figure.subplots(1, count)
 
 

@@ -1,8 +1,9 @@
-"""Every example in the docs runs, in order, page by page; and so does every experiment."""
+"""Every example in the docs runs, in order, page by page; and so does every example in a docstring."""
 
+import doctest
+import inspect
 import os
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -10,15 +11,15 @@ import sys
 import types
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import jaxmcad
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SCRIPTS = sorted(
-    {name for page in PAGES for name in re.findall(r"python -m (experiments\.[\w.]+\w)", page.read_text())}
-)
+FOR_NEW_USERS = ("README.md", "first_figure.md")
 
 
 def examples(page, languages):
@@ -53,12 +54,13 @@ def test_examples(page, run, slurm, tmp_path, monkeypatch):
     namespace = {}
     for language, code in examples(page, "python|sh"):
         if language == "python":
-            exec(code, namespace)
+            if page.name not in FOR_NEW_USERS:
+                exec(code, namespace)
             continue
         for command in re.split(r"&&|\n", code.strip()):
             program, *arguments = shlex.split(command, comments=True)
-            # `.ci/run` installs and runs pytest; the experiments have their own test.
-            assert program in ("jaxmcad", "pip", "pytest", "python")
+            # `.ci/run` installs, builds the site and runs pytest; the experiments have their own test.
+            assert program in ("jaxmcad", "pip", "pytest", "python", "sphinx-build")
             assert program != "jaxmcad" or run(*arguments)[0] == 0
 
 
@@ -70,18 +72,40 @@ def test_the_matlab_example(tmp_path, monkeypatch):
     subprocess.run(["octave", "--quiet", "--eval", script], cwd=tmp_path, check=True)
 
 
-@pytest.mark.parametrize("script", SCRIPTS)
-def test_experiments_in_quick_mode(script, tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
-    if script.endswith(("benchmark", "memory")):  # They start processes, which must be able to import them.
-        subprocess.run([sys.executable, "-m", script, "--quick"], check=True)
-    else:
-        monkeypatch.setattr(sys, "argv", [script, "--quick"])
-        runpy.run_module(script, run_name="__main__")
-    assert list(tmp_path.glob("results/*.png")) or re.search(r"\| \d|median \d", capfd.readouterr().out)
+def test_the_first_examples_as_a_user_runs_them(tmp_path):
+    """In a process of their own, in float32 and with XLA's defaults."""
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_", "OPENBLAS"))
+    }
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": str(ROOT)}
+    check = """
+assert not jax.config.jax_enable_x64 and solution.converged and ((solution.activity > 0.5) != truth).sum() <= 2
+mine, ours = (curve.top_k_miss for curve in study.curves[-2:])
+assert ours.high < mine.low and not any(curve.unconverged for curve in study.curves)
+"""
+    code = "".join(code for page in PAGES if page.name in FOR_NEW_USERS for _, code in examples(page, "python"))
+    subprocess.run(
+        [sys.executable, "-W", "error::UserWarning", "-c", code + check], cwd=tmp_path, env=environment, check=True
+    )
+    assert (tmp_path / "first_figure.png").exists() and (tmp_path / "figure.pdf").exists()
 
 
-def test_the_api_page_names_everything_public():
-    text = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in jaxmcad.__all__ if f"`{name}" not in text] == []
+PUBLIC = {name: getattr(jaxmcad, name) for name in jaxmcad.__all__ if name != "__version__"}
+
+
+def test_the_examples_in_the_docstrings():
+    runner = doctest.DocTestRunner()
+    for name, value in PUBLIC.items():
+        for test in doctest.DocTestFinder().find(value, name, globs={"mcad": jaxmcad, "jax": jax, "np": np}):
+            runner.run(test)
+    assert runner.failures == 0 and runner.tries >= 20
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_reference_has_every_public_name_with_its_arguments_and_its_result(name):
+    value = PUBLIC[name]
+    assert f":: {name}\n" in (ROOT / "docs" / "reference.rst").read_text()
+    arguments = set(inspect.signature(value).parameters) - {"tally", "fractions", "sketch", "sees_truth"}  # Private.
+    assert [each for each in arguments if not re.search(rf"^ +(\w+, )*{each}\b.*:", value.__doc__, re.MULTILINE)] == []
+    if inspect.isfunction(value) and inspect.signature(value).return_annotation is not None:
+        assert "Returns:" in value.__doc__

@@ -23,5 +23,4 @@ for ax, (name, (scenario, detectors, trials)) in zip(axes, settings.items(), str
     print(study)
     mcad.plot_errors(study, ax)
     ax.set(xlim=(1e-4, 1), ylim=(1e-4, 1), title=f"{name.replace('_', ' ').capitalize()}, {trials} trials")
-    ax.legend(fontsize="x-small", loc="lower left")
 common.save(figure, flags.folder / "comparison.png")

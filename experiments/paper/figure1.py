@@ -6,13 +6,14 @@ import jaxmcad as mcad
 from experiments import common
 
 flags = common.flags(__doc__, trials=200, sizes=10)
-sizes, trials = ([20], 2) if flags.quick else (np.linspace(100, 1000, flags.sizes).round(-1).astype(int), flags.trials)
+sizes, trials = ([30], 2) if flags.quick else (np.linspace(100, 1000, flags.sizes).round(-1).astype(int), flags.trials)
 solvers = [mcad.CoordinateDescent(), mcad.ActiveSet(), mcad.FisherScoring()]
 
 times: dict[str, list[float]] = {}
 for devices in sizes:
     # The paper gives L = 15 and 45 at the two ends. The K that can be detected grows as L², so L² is linear between.
     length = round(np.sqrt(15**2 + (45**2 - 15**2) * (devices - 100) / 900))
+    length = 8 if flags.quick else length
     study = mcad.monte_carlo(mcad.Scenario(int(devices), int(devices) // 10, length), solvers, trials=trials)
     print(f"N = {devices}, L = {length}\n{study}", flush=True)
     for curve in study.curves:

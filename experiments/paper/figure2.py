@@ -12,8 +12,4 @@ print(study)
 figure, axes = common.panels(2)
 for ax, curves, title in zip(axes, (study.curves[:3], study.curves[3:]), ("The paper's", "Fewer"), strict=True):
     mcad.plot_errors(curves, ax).set_title(f"{title} antennas, {trials} trials")
-    # The curves lie on top of each other, so each is drawn thinner than the one under it.
-    for line, width in zip(ax.lines, [6, 3, 1] * 2, strict=False):
-        line.set_linewidth(width)
-    ax.legend(fontsize="x-small", loc="lower left")
 common.save(figure, flags.folder / "figure2.png")

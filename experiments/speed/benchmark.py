@@ -6,7 +6,6 @@ python -m experiments.speed.benchmark [--quick] [SECTION ...]
 import argparse
 import functools
 import multiprocessing
-import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -112,17 +111,6 @@ def settings() -> None:
         print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def one_core() -> None:
-    """The settings again, in a process that has been held to one core from its start. This needs Linux."""
-    if hasattr(os, "sched_setaffinity"):
-        cores = os.sched_getaffinity(0)
-        os.sched_setaffinity(0, {min(cores)})
-        subprocess.run(
-            [sys.executable, "-m", "experiments.speed.benchmark", "settings", *["--quick"] * QUICK], check=True
-        )
-        os.sched_setaffinity(0, cores)
-
-
 def busy() -> None:
     cases = [contest(SETTINGS["unknown gains"], seed)[1] for seed in range(INSTANCES)]
 
@@ -205,7 +193,7 @@ def derivatives() -> None:
 def posterior() -> None:
     sample = functools.partial(mcad.posterior, activity_rate=0.1, key=jax.random.key(0))
     active_set = functools.partial(mcad.solve, solver=mcad.ActiveSet())
-    compare("The posterior over one ActiveSet solve, M = 64", sample, active_set, instances(PAPER, antennas=64))
+    compare("Gibbs over one ActiveSet solve, M = 64", sample, active_set, instances(PAPER, antennas=64))
 
 
 def compare(title: str, slow: Callable[..., Any], fast: Callable[..., Any], problems: list[mcad.Problem]) -> None:
@@ -225,7 +213,9 @@ def studies() -> None:
     detectors = {"default": mcad.FisherScoring(), "trivial": lambda seen: seen.problem.gains.max(0)}
     both = functools.partial(mcad.monte_carlo, scenario, detectors, trials=TRIALS, progress=False)
     ratios = [once(both)[0] / sum(once(mcad.solve, problem)[0] for problem in problems) for _ in range(6)][1:]
-    print(f"{TRIALS} trials with a trivial NumPy detector beside the default, over bare solves: {spread(ratios, 2)}")
+    print(
+        f"{TRIALS} trials with a NumPy detector beside the default, over a loop of bare solves: {spread(ratios, 2)}"
+    )
 
 
 def cluster() -> None:
@@ -244,7 +234,7 @@ def cluster() -> None:
 
 
 if __name__ == "__main__":
-    every = (settings, one_core, busy, solvers, batches, derivatives, posterior, studies, cluster)
+    every = (settings, busy, solvers, batches, derivatives, posterior, studies, cluster)
     sections = {each.__name__: each for each in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(sections)} (default: all)")

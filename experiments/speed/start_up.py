@@ -17,15 +17,17 @@ parser.add_argument("--quick", action="store_true", help="a tiny run, to check t
 flags = parser.parse_args()
 checkouts = {"this": Path(__file__).parents[2]} | ({"other": flags.against} if flags.against else {})
 tiny = ["--devices-per-cell=30", "--active-per-cell=3", "--signature-length=8"] * flags.quick
+answers: set[bytes] = set()
 
 
 def seconds(checkout: Path, folder: str, cache: str, *arguments: str) -> float:
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_", "PYTHON"))}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "PYTHON"))}
     if flags.against:  # Both checkouts get bytecode, as an installation has.
         environment["PYTHONPYCACHEPREFIX"] = os.path.join(folder, "bytecode")
     environment |= {"PYTHONPATH": str(checkout.resolve()), "XDG_CACHE_HOME": os.path.join(folder, cache)}
     command, start = [sys.executable, "-m", "jaxmcad", *arguments], time.perf_counter()
-    subprocess.run(command, cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL)
+    done = subprocess.run(command, cwd=folder, env=environment, check=True, stdout=subprocess.PIPE)
+    answers.update([done.stdout] if arguments[0] == "detect" else [])
     return time.perf_counter() - start
 
 
@@ -46,3 +48,4 @@ columns = [f"{name}, s" for name in checkouts] + ["other over this"] * (len(chec
 print("| cache |", " | ".join(columns), "|\n|---|" + "---|" * len(columns))
 for cache, rows in zip(("empty", "warm"), times, strict=True):
     print(f"| {cache} |", " | ".join(map(spread, [*rows, *rows[1:] / rows[0]])), "|")
+print(f"The runs printed {len(answers)} different answer(s).")

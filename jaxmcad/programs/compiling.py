@@ -59,7 +59,7 @@ class Programs:
             if name_of_program(*key) is None:
                 raise
         with clock.paused():
-            self._found[key] = self._obtain(*key, afresh=True)
+            self._found[key] = self._obtain(key[0], key[1], afresh=True)
         return jax.tree.map(np.asarray, self._found[key](*leaves))
 
     def find(self, function: Callable[..., Any], arguments: tuple[Any, ...], options: Options = QUICK) -> Any:

@@ -13,7 +13,7 @@ _ROUNDING = 1e-4  # Random numbers are drawn in float32.
 Sketch = dict[str, list[list[float]]]
 
 
-def sketch_of(trial: Any, scores: np.ndarray, metrics: Mapping[str, tuple[float, float]]) -> Sketch:
+def sketch_of(trial: Any, scores: Any, metrics: Mapping[str, tuple[float, float]]) -> Sketch:
     problem = trial.problem
     arrays = problem.signatures, problem.covariance, trial.truth, problem.noise_power, 1 / problem.upper
     gains = np.log(np.maximum(problem.gains, np.finfo(problem.gains.dtype).tiny))  # So that the weak ones count too.

@@ -1,0 +1,118 @@
+"""Every experiment that the docs name runs in its quick mode, and gives a value that is known to be right."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+NAMED = {
+    name
+    for page in ROOT.glob("docs/*.md")
+    for name in re.findall(r"python -m experiments\.([\w.]+\w)", page.read_text())
+}
+
+
+def cells(output, start):
+    """Those of the table's row that starts so."""
+    return next(line for line in output.splitlines() if line.startswith(f"| {start}")).strip("| ").split(" | ")
+
+
+def solvers_agree(made, _):
+    curves = made["study"].curves
+    assert all(len({curve.at(0.5) for curve in curves[at : at + 3]}) == 1 for at in range(0, len(curves), 3))
+    assert not any(curve.unconverged for curve in curves)
+
+
+def active_set_saves_checks(_, output):
+    descent, active_set, _ = map(int, re.findall(r"(\d+) unnecessary", output))
+    assert 3 * active_set < descent
+
+
+def far_better_than_guessing(made, _):
+    assert all(curve.top_k_miss.estimate < 0.5 for curve in made.get("curves") or made["study"].curves)
+
+
+def posterior_is_near_the_sampler(made, _):
+    assert abs(made["found"]["Expectation propagation"] - made["found"]["Gibbs"]).mean() < 0.02
+
+
+def only_mistakes_are_warned_of(_, output):
+    assert (cells(output, "none")[1], cells(output, "gains 60 dB")[1]) == ("0, 0", "100, 100")
+
+
+def signatures_change_and_keep_their_energy(made, _):
+    *_, start, learned = (design.signatures for design in made["designs"].values())
+    np.testing.assert_allclose(np.sum(abs(learned) ** 2, axis=0), 6)
+    assert 0.01 < abs(learned - start).max() < 1
+
+
+def powers_change_and_stay_under_the_peak(made, _):
+    powers = made["designs"]["Learned"].transmit_power_dbm
+    assert powers.max() < 23 and np.ptp(powers) > 0.1
+
+
+def both_forms_agree(made, _):
+    model = made["model"](1, 500, 12)
+    np.testing.assert_allclose(*(made["evaluations"](made[form], model) for form in ("Table", "Rows")), atol=1e-9)
+
+
+def pursuit_matches_its_statement(_, output):
+    assert float(cells(output, "`MatchingPursuit`")[-1]) < 1e-6
+
+
+def peers_reach_our_objective(_, output):
+    *_, excess, converged = cells(output, "unknown gains")
+    assert abs(float(excess)) < 1e-4 and converged == "2"
+
+
+def solve_converges_within_memory(_, output):
+    _, megabytes, status = cells(output, "solve")
+    assert 50 < float(megabytes) < 2000 and status.startswith("Converged")
+
+
+def warm_start_gives_the_same_answer(made, _):
+    assert len(made["answers"]) == 1 and b"Converged" in made["answers"].pop()
+
+
+def script_misses_as_we_do(_, output):
+    *_, ours, theirs = cells(output, "a quick look")
+    assert float(ours) == pytest.approx(float(theirs), abs=0.12)
+
+
+CHECKS = {
+    "paper.figure1": solvers_agree,
+    "paper.figure2": solvers_agree,
+    "paper.figure3": active_set_saves_checks,
+    "other_groups.exact_recovery": far_better_than_guessing,
+    "detectors.comparison": far_better_than_guessing,
+    "detectors.sequences": far_better_than_guessing,
+    "detectors.propagation": posterior_is_near_the_sampler,
+    "detectors.fit_check": only_mistakes_are_warned_of,
+    "learning.signature_design": signatures_change_and_keep_their_energy,
+    "learning.power_control": powers_change_and_stay_under_the_peak,
+    "speed.forms": both_forms_agree,
+    "speed.baseline_speed": pursuit_matches_its_statement,
+    "speed.benchmark": peers_reach_our_objective,
+    "speed.memory": solve_converges_within_memory,
+    "speed.start_up": warm_start_gives_the_same_answer,
+    "speed.figures": script_misses_as_we_do,
+}
+
+
+@pytest.mark.parametrize("name", sorted(NAMED | set(CHECKS)))
+def test_in_quick_mode(name, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    if name in ("speed.benchmark", "speed.memory"):  # They start processes, which must be able to import them.
+        made = subprocess.run([sys.executable, "-m", f"experiments.{name}", "--quick"], check=True)
+    else:
+        made = runpy.run_module(f"experiments.{name}", run_name="__main__")
+    CHECKS[name](made, output := capfd.readouterr().out)
+    assert all(Path(picture).exists() for picture in re.findall(r"Wrote (.*)", output))
