@@ -67,6 +67,10 @@ if __name__ == "__main__":
     keys = jax.device_put(jax.random.split(jax.random.key(0), 4), jax.NamedSharding(mesh, split))
     with jax.set_mesh(mesh):
         assert jax.eval_shape(sharded(everything), keys)[0].shape == (4, 7, 210)
+        if sys.argv[1] == "make_mesh":  # A grid of problems, of which the outer axis is split.
+            grid = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (2, 3, *leaf.shape)), plain.problem(0))
+            grid = jax.device_put(grid, jax.NamedSharding(mesh, split))
+            assert jax.eval_shape(jax.vmap(jax.vmap(mcad.solve)), grid).activity.shape == (2, 3, 210)
     problems = jax.tree.map(lambda *each: jnp.stack(each), *map(plain.problem, range(4)))
     activity = jax.jit(sharded(mcad.solve))(jax.device_put(problems, jax.NamedSharding(mesh, split))).activity
     assert [shard.data.shape for shard in activity.addressable_shards] == [(2, 210)] * 2

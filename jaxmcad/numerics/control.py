@@ -116,7 +116,8 @@ def _map(on_cpu: Callable[..., T], elsewhere: Callable[..., T], batched: list[An
     shardings = [jax.typeof(leaf).sharding for leaf, flag in zip(leaves, flags, strict=True) if flag]
     split = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)
     if split is None:
-        return over(*leaves)
+        # Under a mesh, an outer `vmap` may be the one that is split, so it must come here too.
+        return (in_turn(over) if jax.sharding.get_abstract_mesh().explicit_axes else over)(*leaves)
     part = PartitionSpec(split.spec[0])
     parts = tuple(part if flag else PartitionSpec() for flag in flags)
     leaves = [jax.reshard(leaf, split.update(spec=spec)) for leaf, spec in zip(leaves, parts, strict=True)]

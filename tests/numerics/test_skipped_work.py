@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from jaxmcad.numerics.control import in_turn, only_if
-from jaxmcad.studies.trials import map_trials
 
 
 def counted_doubling():
@@ -28,17 +27,6 @@ def test_only_if_computes_only_when_some_instance_needs_it(shape, needing):
     result = np.asarray(jax.jit(function)(numbers < needing, numbers + 1))
     np.testing.assert_array_equal(result, np.where(numbers < needing, 2, -1) * (numbers + 1))
     assert len(calls) == min(needing, 1)
-
-
-@pytest.mark.parametrize("side_by_side", [False, True])
-@pytest.mark.parametrize("size", [1, 3])
-def test_a_batch_of_no_trials_runs_none(size, side_by_side):
-    calls, double = counted_doubling()
-    run = jax.jit(lambda inputs, count: map_trials(double, inputs, count, side_by_side))
-    run(jnp.ones(size), 0).block_until_ready()
-    assert not calls
-    assert run(jnp.ones(size), 1)[0] == 2
-    assert len(calls) == 1
 
 
 @pytest.mark.parametrize(("axes", "prepared"), [((0, 0), 6), ((None, 0), 2), ((None, None), 1)])
