@@ -49,7 +49,10 @@ class Outcome(enum.Enum):
     initial_invalid = "initial must be finite and lie between 0 and upper."
     tol_invalid = "tol must be above 0."
     activity_rate_invalid = "activity_rate must lie strictly between 0 and 1."
-    upper_not_one = "upper must be 1 for the posterior and message passing, which take each device to be on or off."
+    upper_not_one = (
+        "upper must be 1 for message passing, and for a posterior without a PowerPrior. They take each device to be on "
+        "or off."
+    )
     diverged = "Message passing diverged, as it can with correlated signatures: raise damping, or use another detector."
     unsettled = (
         "Message passing had not settled within max_iterations, so this is its mean over the later half of them. "
@@ -65,7 +68,7 @@ class Outcome(enum.Enum):
         "propagation chose one: see disagreement."
     )
     too_much_doubt = (
-        "More devices are in doubt than expectation propagation can average over, so its probabilities are rough: "
+        "More devices are uncertain than expectation propagation can average over, so its probabilities are rough: "
         "use Gibbs, more antennas or longer signatures."
     )
     levels_invalid = "levels must be finite and above 0; they are powers, so convert dB with 10 ** (x / 10)."

@@ -213,9 +213,7 @@ def studies() -> None:
     detectors = {"default": mcad.FisherScoring(), "trivial": lambda seen: seen.problem.gains.max(0)}
     both = functools.partial(mcad.monte_carlo, scenario, detectors, trials=TRIALS, progress=False)
     ratios = [once(both)[0] / sum(once(mcad.solve, problem)[0] for problem in problems) for _ in range(6)][1:]
-    print(
-        f"{TRIALS} trials with a NumPy detector beside the default, over a loop of bare solves: {spread(ratios, 2)}"
-    )
+    print(f"{TRIALS} trials with a NumPy detector beside the default, over a loop of bare solves: {spread(ratios, 2)}")
 
 
 def cluster() -> None:

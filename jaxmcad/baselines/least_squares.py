@@ -11,7 +11,7 @@ from jaxmcad.likelihood.objective import Point, scale_of
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.shapes import Matrices, Scalar, Vector
-from jaxmcad.solvers.base import Solver, Turn, Work
+from jaxmcad.solvers.base import Solver, StepContext, Work
 from jaxmcad.solvers.quadratic import minimise_quadratic
 
 
@@ -26,7 +26,7 @@ class LeastSquares(Solver):
         """Unlike the likelihood, this norm depends on the basis."""
         return model
 
-    def step(self, model: Model, point: Point, state: None, turn: Turn) -> tuple[Vector, None, Work]:
+    def step(self, model: Model, point: Point, state: None, context: StepContext) -> tuple[Vector, None, Work]:
         metric, a = _metric(model), point.activity
         slope = _gradient(model, a)
 

@@ -12,7 +12,7 @@ from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.precision import is_imprecise, spread
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import as_numbers, divide, require_shape, standard_numerics
-from jaxmcad.numerics.control import choose, in_turn, only_if, repeat_while
+from jaxmcad.numerics.control import choose, only_if, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.shapes import Count, Links, Matrices, Scalar, Vector
 from jaxmcad.problem import Problem, faults, opened, require_single
@@ -71,7 +71,7 @@ def _count_faults(count: Array, problem: Problem) -> Findings:
 
 @jax.jit
 def _detect(problem: Problem, count: Count) -> Pursuit:
-    return in_turn(_pursue)(*lax.stop_gradient((problem, count)))
+    return sequential_on_cpu(_pursue)(*lax.stop_gradient((problem, count)))
 
 
 class _Fit(NamedTuple):

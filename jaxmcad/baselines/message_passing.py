@@ -15,7 +15,7 @@ from jaxmcad.detector import Detection, Detector, Limits, Observation
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import as_count, as_numbers, divide, require_shape, standard_numerics
-from jaxmcad.numerics.control import choose, in_turn, repeat_while
+from jaxmcad.numerics.control import choose, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.factors import orthonormal_columns
 from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.products import Split
@@ -110,7 +110,7 @@ def _argument_faults(rate: Array, upper: Array, tol: Array) -> Findings:
 
 @functools.partial(jax.jit, static_argnames="scalar")
 def _detect(arguments: tuple[Any, ...], scalar: bool) -> Beliefs:
-    return in_turn(functools.partial(_pass_messages, scalar))(*lax.stop_gradient(arguments))
+    return sequential_on_cpu(functools.partial(_pass_messages, scalar))(*lax.stop_gradient(arguments))
 
 
 class _State(NamedTuple):
@@ -187,9 +187,9 @@ def _step(
     """Each device sees its own channel in Gaussian noise of the residual's power, and takes the posterior mean."""
     residual, (length, antennas), rows = old.residual, sizes, signal.shape[-1]
     seen = old.estimate + jnp.concatenate([_stacked(residual), _stacked(1j * residual)], -1) @ columns
-    energy, blur = jnp.sum(seen**2, axis=1), divide(_power(residual)[:, None], length * antennas)
-    shrink = divide(strength, strength + blur)
-    evidence = divide(shrink, blur) * energy - antennas * jnp.log1p(divide(strength, blur))
+    energy, variance = jnp.sum(seen**2, axis=1), divide(_power(residual)[:, None], length * antennas)
+    shrink = divide(strength, strength + variance)
+    evidence = divide(shrink, variance) * energy - antennas * jnp.log1p(divide(strength, variance))
     probability = jax.nn.sigmoid(jax.scipy.special.logit(prior) + evidence.sum(0))
     gain = probability * shrink
     estimate = gain[:, None] * seen
@@ -197,10 +197,10 @@ def _step(
     explained = parts[..., :rows] - 1j * parts[..., rows:]
 
     # Onsager's term, the estimates' derivative times the residual, is what keeps that noise Gaussian.
-    bend = divide(gain * (1 - probability) * shrink, blur)
-    onsager = jnp.sum(gain + scalar * divide(bend * energy, antennas), axis=1)[:, None, None] * residual
+    derivative = divide(gain * (1 - probability) * shrink, variance)
+    onsager = jnp.sum(gain + scalar * divide(derivative * energy, antennas), axis=1)[:, None, None] * residual
     if not scalar:
-        onsager += products.gram(_halves(seen), bend) @ residual
+        onsager += products.gram(_halves(seen), derivative) @ residual
     return _State(probability, estimate, signal - explained + onsager / length)
 
 

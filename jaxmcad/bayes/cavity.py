@@ -42,7 +42,7 @@ class WorkingSet(NamedTuple):
     def of(cls, variance: Vector, information: Vector) -> "WorkingSet":
         """The smallest set that holds most of the degrees of freedom. Columns that no station hears come last."""
         freedom = _degrees_of_freedom(variance, information).astype(jnp.float32)
-        sizes = costs.doubtful_sizes(freedom.size)
+        sizes = costs.working_sizes(freedom.size)
         _, ranked = lax.top_k(jnp.where(information > 0, freedom, -1), costs.working_size(freedom.size))
         held = jnp.stack([(freedom[ranked[:size]] if size < freedom.size else freedom).sum() for size in sizes])
         enough = held >= (1 - _SHARE_LEFT_OUT) * freedom.sum() - _ALWAYS_LEFT_OUT
@@ -76,7 +76,7 @@ def average(
     step: Step | None = None,
 ) -> Cavity:
     """Each site gives its column this `variance`, if it can. With a `step`, each column foresees the others' moves."""
-    result, sizes = Cavity(precision, jnp.zeros_like(precision)), costs.doubtful_sizes(precision.size)
+    result, sizes = Cavity(precision, jnp.zeros_like(precision)), costs.working_sizes(precision.size)
     for size in sizes:
         chosen = working.ranked[:size] if size < precision.size else jnp.arange(size)
         # Without the checkpoint, a derivative would keep the matrices of every size.

@@ -16,7 +16,7 @@ from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import as_count, standard_numerics, whole
-from jaxmcad.numerics.control import in_turn, only_if, repeat_while
+from jaxmcad.numerics.control import only_if, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.products import Columns, Split
 from jaxmcad.numerics.shapes import Stations, Vector
 from jaxmcad.prior import PowerPrior
@@ -73,7 +73,7 @@ def sample(
     problem: Problem, start: Vector, prior: Prior, key: PRNGKeyArray, sweeps: int, chains: int
 ) -> Float[Array, "2 chains D"]:
     """Each chain's probabilities, and its mean factors, from the likelihood estimate `start`."""
-    return in_turn(functools.partial(_sample, sweeps=sweeps, chains=chains))(problem, start, prior, key)
+    return sequential_on_cpu(functools.partial(_sample, sweeps=sweeps, chains=chains))(problem, start, prior, key)
 
 
 def _sample(

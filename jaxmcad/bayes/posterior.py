@@ -19,7 +19,7 @@ from jaxmcad.bayes.propagation import LEAST_TOL, ExpectationPropagation, propaga
 from jaxmcad.detector import Limits
 from jaxmcad.likelihood.model import tabulate
 from jaxmcad.numerics.arrays import as_key, namespace, standard_numerics
-from jaxmcad.numerics.control import in_turn
+from jaxmcad.numerics.control import sequential_on_cpu
 from jaxmcad.numerics.display import with_values
 from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
 from jaxmcad.prior import PowerPrior, power_faults
@@ -189,7 +189,7 @@ def _by_propagation(
     invalid = _argument_faults(prior, upper)
     start = jnp.where(any_of(invalid), jnp.nan, estimate.activity)
     constants = lax.stop_gradient((problem.signatures, problem, data, start, prior, tol, most))
-    run, swaps = in_turn(propagate, functools.partial(tabulate, stations=len(problem.gains)))(*constants)
+    run, swaps = sequential_on_cpu(propagate, functools.partial(tabulate, stations=len(problem.gains)))(*constants)
 
     # The estimate is only a start, so it need not have converged. What it found wrong with the data still holds.
     usable = estimate.converged | is_(estimate.status, Outcome.max_iterations)

@@ -21,7 +21,7 @@ def working_size(devices: int) -> int:
     return min(devices, max(128, devices // 3 // 16 * 16))
 
 
-def doubtful_sizes(devices: int) -> list[int]:
+def working_sizes(devices: int) -> list[int]:
     """The working sets among which expectation propagation chooses. Its work grows as their cubes."""
     usual = working_size(devices)
     sizes = {min(usual, max(128, usual // share // 16 * 16)) for share in (4, 2, 1)}

@@ -27,7 +27,7 @@ Linear = Callable[[Subvector], Subvector]
 
 
 class Metric(NamedTuple):
-    """A cheap stand-in for the Hessian: I + couplingᵀ coupling, which is diag(h) + xᵀx / L before scaling.
+    """A cheap approximation of the Hessian: I + couplingᵀ coupling, which is diag(h) + xᵀx / L before scaling.
 
     Two signatures overlap by 1 / L on average, and that is all it keeps of them.
     """

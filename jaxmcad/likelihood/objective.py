@@ -11,7 +11,7 @@ from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import as_numbers, divide, namespace, require_shape, standard_numerics, variation
-from jaxmcad.numerics.control import in_turn, only_if
+from jaxmcad.numerics.control import only_if, sequential_on_cpu
 from jaxmcad.numerics.matrices import adjoint, trace
 from jaxmcad.numerics.products import sandwich
 from jaxmcad.numerics.roots import Root
@@ -127,7 +127,7 @@ def _residual(problem: Problem, activity: Vector) -> Scalar:
 
 def whitening(problem: Problem, data: Root, activity: Vector) -> Matrices:
     """A constant basis in which Σ_b is I."""
-    return in_turn(_root_from_columns)(*lax.stop_gradient((Model.of(problem, data), activity)))
+    return sequential_on_cpu(_root_from_columns)(*lax.stop_gradient((Model.of(problem, data), activity)))
 
 
 def objective_near(problem: Problem, activity: Vector, data: Root, basis: Matrices) -> Scalar:

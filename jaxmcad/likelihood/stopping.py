@@ -43,11 +43,11 @@ def distance(activity: Vector, gradient: Vector, scale: Vector, upper: Vector) -
     return jnp.linalg.norm(breaches(activity, gradient, scale, upper), axis=1).max()
 
 
-def aim(activity: Vector, scale: Vector, tol: Scalar) -> Vector:
-    """A gradient to aim for in place of 0, well within the tolerance, at which the rule is met sooner.
+def gradient_offset(activity: Vector, scale: Vector, tol: Scalar) -> Vector:
+    """A gradient to solve for in place of 0, well within the tolerance, at which the rule is met sooner.
 
     An idle device near a station has a tiny estimate and a huge √h. The paper's measure counts its gradient in full if
-    that is negative, however close the optimum, but only its estimate if it is positive. So aim slightly past it.
+    that is negative, however close the optimum, but only its estimate if it is positive. So end slightly past it.
     """
     budget = tol / 4
     share = budget / jnp.sqrt(jnp.maximum(jnp.sum((activity > 0) & (activity < budget)), 1).astype(scale.dtype))

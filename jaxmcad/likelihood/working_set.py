@@ -1,4 +1,4 @@
-"""The paper's active set with static shapes: a fixed number of the devices that are most in doubt."""
+"""The paper's active set with static shapes: a fixed number of the free variables, and of those nearest to free."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,21 +15,21 @@ from jaxmcad.numerics.shapes import Chosen, Flag, Scalar, Vector
 T = TypeVar("T")
 
 
-def doubt(point: Point, upper: Vector) -> Vector:
-    """Above 0 for the devices that are inside the box or want to enter it."""
+def priority(point: Point, upper: Vector) -> Vector:
+    """Above 0 for a free variable: a device that is inside the box, or whose gradient would move it there."""
     slope = divide(point.gradient, point.scale)
     return jnp.where(point.activity == 0, -slope, jnp.where(point.activity == upper, slope, jnp.inf))
 
 
-def crowding(doubts: Vector) -> Scalar:
-    """How many devices are in doubt, for each place in the working set."""
-    return jnp.sum(doubts > 0) / costs.working_size(doubts.size)
+def occupancy(priorities: Vector) -> Scalar:
+    """How many free variables there are for each place in the working set."""
+    return jnp.sum(priorities > 0) / costs.working_size(priorities.size)
 
 
-def compute_on(doubts: Vector, few: Flag, compute: Callable[[Chosen], T], needed: Flag, otherwise: T) -> T:
-    """If `needed`, `compute` on the working set if the doubtful are `few`, and otherwise on all devices."""
-    size = costs.working_size(doubts.size)
-    if size == doubts.size:
+def compute_on(priorities: Vector, few: Flag, compute: Callable[[Chosen], T], needed: Flag, otherwise: T) -> T:
+    """If `needed`, `compute` on the working set if the free variables are `few`, and otherwise on all devices."""
+    size = costs.working_size(priorities.size)
+    if size == priorities.size:
         return only_if(needed, lambda: compute(jnp.arange(size)), otherwise)
-    result = only_if(needed & few, lambda: compute(lax.top_k(doubts.astype(jnp.float32), size)[1]), otherwise)
-    return only_if(needed & ~few, lambda: compute(jnp.arange(doubts.size)), result)
+    result = only_if(needed & few, lambda: compute(lax.top_k(priorities.astype(jnp.float32), size)[1]), otherwise)
+    return only_if(needed & ~few, lambda: compute(jnp.arange(priorities.size)), result)

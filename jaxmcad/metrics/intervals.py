@@ -81,10 +81,10 @@ def ratio(sums: Sums | MetricSums, per_trial: float) -> Rate:
     with np.errstate(all="ignore"):
         rate, variance, trials = _moments(sums)
         freedom = np.fmin(trials, np.square(sums.errors) / np.float64(sums.errors_squared)) - 1
-        reach, unseen = -special.stdtrit(freedom, _TAIL) * np.sqrt(variance) / rate, -np.log(_TAIL) / trials
-        reach *= 1 + 2 / np.sqrt(freedom + 1)  # Skew fades at this pace; the 2 was set by simulated coverage.
-        low = rate * np.exp(-np.hypot(reach, np.log1p(unseen)))
-        high = rate + np.hypot(rate * np.expm1(reach), unseen / per_trial)
+        margin, unseen = -special.stdtrit(freedom, _TAIL) * np.sqrt(variance) / rate, -np.log(_TAIL) / trials
+        margin *= 1 + 2 / np.sqrt(freedom + 1)  # Skew fades at this pace; the 2 was set by simulated coverage.
+        low = rate * np.exp(-np.hypot(margin, np.log1p(unseen)))
+        high = rate + np.hypot(rate * np.expm1(margin), unseen / per_trial)
     return Rate(rate, low, high) if np.isfinite(high) else Rate(rate, 0.0, np.inf)
 
 
@@ -98,8 +98,8 @@ def of_metric(sums: MetricSums) -> Rate:
 
     with np.errstate(all="ignore"):
         mean, variance, trials = _moments(sums)
-        reach = np.nan_to_num(-special.stdtrit(trials - 1, _TAIL) * np.sqrt(variance), nan=np.inf, posinf=np.inf)
-    return Rate(mean, mean - reach, mean + reach)
+        margin = np.nan_to_num(-special.stdtrit(trials - 1, _TAIL) * np.sqrt(variance), nan=np.inf, posinf=np.inf)
+    return Rate(mean, mean - margin, mean + margin)
 
 
 def _moments(sums: Sums | MetricSums) -> tuple[Any, Any, Any]:

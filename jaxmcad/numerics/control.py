@@ -56,7 +56,9 @@ def varying_like(tree: T, like: Callable[[], Any]) -> T:
     return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(axes - axes_of(leaf)), to="varying"), tree)
 
 
-def in_turn(function: Callable[..., T], prepare: Callable[[Any], Any] = lambda first: first) -> Callable[..., T]:
+def sequential_on_cpu(
+    function: Callable[..., T], prepare: Callable[[Any], Any] = lambda first: first
+) -> Callable[..., T]:
     """`function(prepare(first), *others)`. Under `vmap` a CPU takes the instances one at a time.
 
     Side by side they would all wait for the slowest, and crowd each other out of the cache. Accelerators do batch
@@ -74,7 +76,11 @@ def in_turn(function: Callable[..., T], prepare: Callable[[Any], Any] = lambda f
             result = _map(single, whole, batched, first, *others)
         else:
             result = _map(
-                in_turn(function), function, _unbatched(prepared := prepare(first), batched), prepared, *others
+                sequential_on_cpu(function),
+                function,
+                _unbatched(prepared := prepare(first), batched),
+                prepared,
+                *others,
             )
         return result, jax.tree.map(lambda _: True, result)
 
@@ -82,12 +88,12 @@ def in_turn(function: Callable[..., T], prepare: Callable[[Any], Any] = lambda f
 
 
 def by_instance(function: Callable[..., T]) -> Callable[..., T]:
-    """`in_turn`, but differentiable. Keyword arguments are static."""
+    """`sequential_on_cpu`, but differentiable. Keyword arguments are static."""
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **static: Any) -> T:
         plain = functools.partial(function, **static)
-        mapped = eqx.filter_custom_jvp(lambda given: in_turn(plain)(*given))
+        mapped = eqx.filter_custom_jvp(lambda given: sequential_on_cpu(plain)(*given))
         mapped.def_jvp(lambda primals, tangents: eqx.filter_jvp(lambda given: plain(*given), primals, tangents))
         return mapped(arguments)
 
@@ -117,7 +123,7 @@ def _map(on_cpu: Callable[..., T], elsewhere: Callable[..., T], batched: list[An
     split = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)
     if split is None:
         # Under a mesh, an outer `vmap` may be the one that is split, so it must come here too.
-        return (in_turn(over) if jax.sharding.get_abstract_mesh().explicit_axes else over)(*leaves)
+        return (sequential_on_cpu(over) if jax.sharding.get_abstract_mesh().explicit_axes else over)(*leaves)
     part = PartitionSpec(split.spec[0])
     parts = tuple(part if flag else PartitionSpec() for flag in flags)
     leaves = [jax.reshard(leaf, split.update(spec=spec)) for leaf, spec in zip(leaves, parts, strict=True)]

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxmcad.numerics.arrays import standard_numerics
-from jaxmcad.numerics.control import choose, in_turn, repeat_while
+from jaxmcad.numerics.control import choose, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.matrices import adjoint, diagonal, identity_like, square, squared, trace
 from jaxmcad.numerics.products import sandwich
 from jaxmcad.numerics.shapes import Matrices
@@ -29,7 +29,7 @@ def _over_matrices(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """
 
     def mapped(array: Array) -> Any:
-        return in_turn(function)(array) if array.ndim == 2 else jax.vmap(mapped)(array)
+        return sequential_on_cpu(function)(array) if array.ndim == 2 else jax.vmap(mapped)(array)
 
     return jax.jit(mapped)
 

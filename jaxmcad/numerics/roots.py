@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import namespace
-from jaxmcad.numerics.control import in_turn
+from jaxmcad.numerics.control import sequential_on_cpu
 from jaxmcad.numerics.matrices import hermitian_part, identity_like, square, squared
 from jaxmcad.numerics.shapes import Scalar
 
@@ -50,7 +50,9 @@ def of_wide(wide: Complex[Any, "B L M"]) -> Root:
         factor = xp.linalg.qr(wide.mT, mode="r").mT
     else:
         shift = jnp.finfo(wide.dtype).eps ** 2 * squared(wide).sum((1, 2), keepdims=True) + _least(wide)
-        factor = in_turn(factors.wide_cholesky)(jnp.concatenate([wide, jnp.sqrt(shift) * identity_like(wide)], -1))[0]
+        factor = sequential_on_cpu(factors.wide_cholesky)(
+            jnp.concatenate([wide, jnp.sqrt(shift) * identity_like(wide)], -1)
+        )[0]
     return Root(factor, shift, xp.zeros(()))
 
 

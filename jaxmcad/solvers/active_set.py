@@ -11,7 +11,7 @@ from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point
 from jaxmcad.numerics.shapes import Vector
-from jaxmcad.solvers.base import Turn
+from jaxmcad.solvers.base import StepContext
 from jaxmcad.solvers.coordinate_descent import CoordinateDescent
 
 Schedule = Callable[[Array, Array, Array, Array, int], tuple[ArrayLike, ArrayLike, ArrayLike]]
@@ -34,16 +34,18 @@ class ActiveSet(CoordinateDescent):
     command_name: ClassVar = "active-set"
     cost: ClassVar[float] = 5
 
-    def choose(self, model: Model, point: Point, turn: Turn) -> Bool[Array, "D"]:
-        chosen = select(point.activity, point.gradient, model.upper, turn, self.schedule)
-        return repair(chosen, point, model.upper, turn.tol)
+    def choose(self, model: Model, point: Point, context: StepContext) -> Bool[Array, "D"]:
+        chosen = select(point.activity, point.gradient, model.upper, context, self.schedule)
+        return repair(chosen, point, model.upper, context.tol)
 
 
-def select(activity: Vector, gradient: Vector, upper: Vector, turn: Turn, schedule: Schedule) -> Bool[Array, "D"]:
+def select(
+    activity: Vector, gradient: Vector, upper: Vector, context: StepContext, schedule: Schedule
+) -> Bool[Array, "D"]:
     """The paper's active set."""
     zero, full, size = activity == 0, activity == upper, abs(gradient)
-    k = turn.iteration.astype(gradient.dtype)
-    at_zero, at_upper, inside = schedule(k, jnp.max(size * zero), jnp.max(size * full), turn.tol, activity.size)
+    k = context.iteration.astype(gradient.dtype)
+    at_zero, at_upper, inside = schedule(k, jnp.max(size * zero), jnp.max(size * full), context.tol, activity.size)
     return jnp.where(zero, -gradient > at_zero, jnp.where(full, gradient > at_upper, size > inside))
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point
 from jaxmcad.numerics.shapes import Count, Vector
-from jaxmcad.solvers.base import Turn, Work
+from jaxmcad.solvers.base import StepContext, Work
 from jaxmcad.solvers.coordinate_descent import CoordinateDescent
 from jaxmcad.solvers.coordinate_step import Diagonal, best_move, change
 
@@ -33,7 +33,7 @@ class BanditDescent(CoordinateDescent):
         if not 0 <= self.greed <= 1:
             raise ValueError(f"greed must lie between 0 and 1, not {self.greed}.")
 
-    def order(self, model: Model, point: Point, turn: Turn) -> tuple[Int[Array, "visits"], Count]:
+    def order(self, model: Model, point: Point, context: StepContext) -> tuple[Int[Array, "visits"], Count]:
         """A visit is exact, so it leaves a reward of 0. The whole order is therefore known in advance."""
 
         def pick(remembered: Vector, draw: tuple[Array, Array]) -> tuple[Vector, Array]:
@@ -42,12 +42,12 @@ class BanditDescent(CoordinateDescent):
             return remembered.at[n].set(0), n
 
         devices = len(point.activity)
-        coins, lots = jax.random.uniform(turn.key, (2, (devices + 1) // 2), jnp.float32)
-        order = lax.scan(pick, rewards(model, point), (coins < self.greed, (lots * devices).astype(int)))[1]
+        coins, uniforms = jax.random.uniform(context.key, (2, (devices + 1) // 2), jnp.float32)
+        order = lax.scan(pick, rewards(model, point), (coins < self.greed, (uniforms * devices).astype(int)))[1]
         return order, jnp.array(len(order))
 
-    def step(self, model: Model, point: Point, state: Diagonal, turn: Turn) -> tuple[Vector, Diagonal, Work]:
-        activity, state, work = super().step(model, point, state, turn)
+    def step(self, model: Model, point: Point, state: Diagonal, context: StepContext) -> tuple[Vector, Diagonal, Work]:
+        activity, state, work = super().step(model, point, state, context)
         return activity, state, work._replace(checks=work.checks + activity.size)
 
 

@@ -17,7 +17,7 @@ from jaxmcad.numerics.shapes import Count, Scalar, Subvector, Vector
 from jaxmcad.problem import Problem
 
 
-class Turn(NamedTuple):
+class StepContext(NamedTuple):
     """What the loop hands to one step."""
 
     iteration: Count
@@ -73,7 +73,7 @@ class Solver(Detector):
         return None
 
     @abc.abstractmethod
-    def step(self, model: Model, point: Point, state: Any, turn: Turn) -> tuple[Vector, Any, Work]:
+    def step(self, model: Model, point: Point, state: Any, context: StepContext) -> tuple[Vector, Any, Work]:
         """One iteration from a freshly evaluated point: the next estimate, the next state, and the work done."""
 
     def distance(self, model: Model, point: Point) -> Scalar:

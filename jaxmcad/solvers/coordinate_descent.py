@@ -13,7 +13,7 @@ from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.control import repeat_while
 from jaxmcad.numerics.products import Split
 from jaxmcad.numerics.shapes import Count, Links, Vector
-from jaxmcad.solvers.base import Solver, Turn, Work
+from jaxmcad.solvers.base import Solver, StepContext, Work
 from jaxmcad.solvers.coordinate_step import Diagonal, best_move, probe, update
 
 
@@ -23,14 +23,16 @@ class CoordinateDescent(Solver):
     command_name: ClassVar = "coordinate-descent"
     cost: ClassVar[float] = 15
 
-    def choose(self, model: Model, point: Point, turn: Turn) -> Bool[Array, "D"]:
+    def choose(self, model: Model, point: Point, context: StepContext) -> Bool[Array, "D"]:
         """The devices that this iteration visits."""
         return jnp.ones(point.activity.shape, bool)
 
-    def order(self, model: Model, point: Point, turn: Turn) -> tuple[Int[Array, "visits"], Count]:
+    def order(self, model: Model, point: Point, context: StepContext) -> tuple[Int[Array, "visits"], Count]:
         """The devices to visit, and how many. The chosen come first, so the others cost nothing."""
-        chosen = self.choose(model, point, turn)
-        return jnp.argsort(jnp.where(chosen, jax.random.uniform(turn.key, chosen.shape, jnp.float32), 2)), chosen.sum()
+        chosen = self.choose(model, point, context)
+        return jnp.argsort(
+            jnp.where(chosen, jax.random.uniform(context.key, chosen.shape, jnp.float32), 2)
+        ), chosen.sum()
 
     def station_weights(self, model: Model) -> Links:
         """How much each station counts in each device's move."""
@@ -40,11 +42,13 @@ class CoordinateDescent(Solver):
         diagonal = Diagonal.of(model)
         return diagonal._replace(columns=diagonal.columns.map(lambda part: part.transpose(2, 0, 1)))
 
-    def step(self, model: Model, point: Point, state: Diagonal, turn: Turn) -> tuple[Vector, Diagonal, Work]:
-        (order, count), weights = self.order(model, point, turn), self.station_weights(model)
-        # With no upper bound, estimates are powers and may all be tiny. Then only `aim` can meet the paper's measure.
-        aim = jnp.where(jnp.isinf(model.upper), stopping.aim(point.activity, point.scale, turn.tol), 0)
-        lift = 1 + divide(aim, jnp.sum(weights * point.y, axis=0))
+    def step(self, model: Model, point: Point, state: Diagonal, context: StepContext) -> tuple[Vector, Diagonal, Work]:
+        (order, count), weights = self.order(model, point, context), self.station_weights(model)
+        # With no upper bound, estimates are powers and may all be tiny. Only the offset can meet the paper's measure.
+        offset = jnp.where(
+            jnp.isinf(model.upper), stopping.gradient_offset(point.activity, point.scale, context.tol), 0
+        )
+        lift = 1 + divide(offset, jnp.sum(weights * point.y, axis=0))
 
         def visit(carry: tuple[Array, Vector, Split]) -> tuple[Array, Vector, Split]:
             position, activity, root = carry

@@ -17,7 +17,7 @@ from jaxmcad.likelihood import curvature, stopping, working_set
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, objective_near
 from jaxmcad.numerics.arrays import divide, standard_numerics
-from jaxmcad.numerics.control import in_any_instance, in_turn
+from jaxmcad.numerics.control import in_any_instance, sequential_on_cpu
 from jaxmcad.numerics.matrices import identity_like
 from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import Chosen, Flag, Scalar, Vector
@@ -56,11 +56,11 @@ def _implicit(stationary: bool, primals: tuple[Problem, Root, Point, Array], tan
         return value, gradient * inverse_scale
 
     def exact_hessian(direction: Vector) -> Vector:
-        bend = jax.jvp(lambda a: value_and_slope(problem, a)[1], (activity,), (direction * inverse_scale,))[1]
-        return jnp.where(free, bend, direction)
+        product = jax.jvp(lambda a: value_and_slope(problem, a)[1], (activity,), (direction * inverse_scale,))[1]
+        return jnp.where(free, product, direction)
 
     def invert(free: Bool[Array, "D"], rhs: Vector, tolerance: float) -> tuple[Vector, Flag]:
-        return in_turn(_invert_hessian)(model, point, free, rhs, tolerance)
+        return sequential_on_cpu(_invert_hessian)(model, point, free, rhs, tolerance)
 
     # A singular Hessian can pass for a regular one on any given right-hand side, but not on a random one.
     probe = jax.random.normal(jax.random.key(0), activity.shape, activity.dtype)
@@ -102,7 +102,7 @@ def _invert_hessian(
         return jnp.zeros_like(rhs).at[chosen].set(x * unit), bounded & fits
 
     return working_set.compute_on(
-        free, working_set.crowding(free) <= 1, among, jnp.array(True), (rhs, jnp.array(False))
+        free, working_set.occupancy(free) <= 1, among, jnp.array(True), (rhs, jnp.array(False))
     )
 
 

@@ -11,7 +11,7 @@ from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.numerics.control import choose, only_if, repeat_while
 from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
-from jaxmcad.solvers.base import Solver, Turn, Work
+from jaxmcad.solvers.base import Solver, StepContext, Work
 
 
 class Run(NamedTuple):
@@ -52,13 +52,13 @@ def iterate(
         met = ~broken & (solver.distance(model, point) < tol)
         running = ~(met | broken) & (run.iterations < max_iterations)
         enough_here, enough_next = early_passes.suffice(model, point)
-        again = run.in_float32 & ~(running & enough_here)  # Then this turn only asks for the same point in float64.
+        again = run.in_float32 & ~(running & enough_here)  # Then the same point is evaluated in float64.
         running &= ~again
         better = (point.objective <= run.lowest + stopping.rounding(run.lowest)) | (not solver.maximises_likelihood)
         kept = choose(~again & (met | (better & ~broken) | (run.iterations == 0)), point, run.point)
-        turn = Turn(run.iterations, jax.random.fold_in(key, run.iterations), tol)
+        context = StepContext(run.iterations, jax.random.fold_in(key, run.iterations), tol)
         proposal, state, work = only_if(
-            running, lambda: solver.step(model, point, run.state, turn), (point.activity, run.state, idle)
+            running, lambda: solver.step(model, point, run.state, context), (point.activity, run.state, idle)
         )
         rows = run.history and {
             name: run.history[name].at[run.iterations].set(value)

@@ -13,7 +13,7 @@ from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.numerics.arrays import divide, variation
 from jaxmcad.numerics.control import choose
 from jaxmcad.numerics.shapes import Count, Scalar, Vector
-from jaxmcad.solvers.base import Solver, Turn, Work, safe_start
+from jaxmcad.solvers.base import Solver, StepContext, Work, safe_start
 
 _PATIENCE = 40
 
@@ -62,10 +62,10 @@ class ProjectedOptax(Solver):
             self.optimizer.init(zeros), zeros, one, one * jnp.inf, jnp.full(2, jnp.inf, one.dtype), jnp.array(0)
         )
 
-    def step(self, model: Model, point: Point, state: State, turn: Turn) -> tuple[Vector, State, Work]:
+    def step(self, model: Model, point: Point, state: State, context: StepContext) -> tuple[Vector, State, Work]:
         a, scale = point.activity, point.scale
-        position = jnp.where(turn.iteration == 0, a * scale, state.position)
-        gradient = divide(point.gradient - stopping.aim(a, scale, turn.tol), scale)
+        position = jnp.where(context.iteration == 0, a * scale, state.position)
+        gradient = divide(point.gradient - stopping.gradient_offset(a, scale, context.tol), scale)
         # The optimiser knows of no box, so it is shown no slope where a bound holds a device.
         held = ((a == 0) & (gradient > 0)) | ((a == model.upper) & (gradient < 0))
 
@@ -79,7 +79,7 @@ class ProjectedOptax(Solver):
             nonlocal searches
             searches = True
             trial = moved(scaled - position)
-            there = evaluate(model, lax.stop_gradient(trial), stopping.ACCURACY * turn.tol)
+            there = evaluate(model, lax.stop_gradient(trial), stopping.ACCURACY * context.tol)
             return there.objective + there.gradient @ variation(trial)
 
         update, optimizer = self.update(gradient * ~held, state.optimizer, position, point.objective, value)

@@ -1,4 +1,4 @@
-"""The minimiser of a quadratic over a box, by conjugate gradients that are bent at the bounds."""
+"""The minimiser of a quadratic over a box, by conjugate gradients that are projected onto the box."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Pass(NamedTuple):
     position: Subvector
     gradient: Subvector
     step: Subvector  # The last trial step,
-    bend: Subvector  # and the Hessian times it.
+    hessian_step: Subvector  # and the Hessian times it.
     length: Scalar
     passes: Count
 
@@ -32,12 +32,12 @@ def minimise_quadratic(
     metric: Metric,
     low: Subvector,
     high: Subvector,
-    share: Scalar | float,
+    tolerance: Scalar | float,
 ) -> tuple[Subvector, Work]:
-    """Descend a quadratic from `start`, where its gradient is `slope`, until this `share` of the distance is left."""
+    """Descend a quadratic from `start`, where its gradient is `slope`, to this relative `tolerance`."""
     scale, pull = metric.scale, divide(slope, metric.scale)
     floor, ceiling = (low - start) * scale, jnp.where(scale > 0, (high - start) * scale, 0)
-    goal = share * jnp.linalg.norm(jnp.clip(-pull, floor, ceiling))
+    goal = tolerance * jnp.linalg.norm(jnp.clip(-pull, floor, ceiling))
     precondition = metric.inverse((-pull > floor) & (-pull < ceiling))
 
     def clipped(last: Pass, step: Subvector) -> Subvector:
@@ -47,15 +47,15 @@ def minimise_quadratic(
         plain = clipped(last, -last.gradient)
         free = plain == -last.gradient
         direction = precondition(free * plain) * free
-        direction -= divide(direction @ last.bend, last.step @ last.bend) * last.step
+        direction -= divide(direction @ last.hessian_step, last.step @ last.hessian_step) * last.step
         step = jnp.where(free, clipped(last, last.length * direction), plain)
-        bend = hessian(step)
-        descent, curvature = -last.gradient @ step, step @ bend
+        hessian_step = hessian(step)
+        descent, curvature = -last.gradient @ step, step @ hessian_step
         taken = jnp.where(descent > 0, descent / jnp.maximum(curvature, descent), 0)
         length = last.length * jnp.maximum(_OVERSHOOT * taken, 0.3)
         conjugate = (taken > 0) & (curvature > 0)
-        position, gradient = last.position + taken * step, last.gradient + taken * bend
-        return Pass(position, gradient, step * conjugate, bend, jnp.minimum(length, 1e3), last.passes + 1)
+        position, gradient = last.position + taken * step, last.gradient + taken * hessian_step
+        return Pass(position, gradient, step * conjugate, hessian_step, jnp.minimum(length, 1e3), last.passes + 1)
 
     def unfinished(last: Pass) -> Subvector:
         return (jnp.linalg.norm(clipped(last, -last.gradient)) > goal) & (last.passes < _MAX_PASSES)

@@ -14,7 +14,7 @@ from jaxmcad.likelihood.model import Model, tabulate
 from jaxmcad.likelihood.objective import Point, as_activity, evaluate
 from jaxmcad.likelihood.precision import is_imprecise, spread
 from jaxmcad.numerics.arrays import as_count, as_key, as_numbers, namespace, require_shape, standard_numerics
-from jaxmcad.numerics.control import in_turn
+from jaxmcad.numerics.control import sequential_on_cpu
 from jaxmcad.numerics.display import with_values
 from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.tables import Rows, Table
@@ -117,7 +117,7 @@ def _solve(
     problem, data = opened(problem)
     run = functools.partial(_run, precision=precision, max_iterations=max_iterations, history=history)
     constants = lax.stop_gradient((problem.signatures, problem, data, solver, key, initial, tol.astype(float)))
-    solution, point = in_turn(run, functools.partial(tabulate, stations=len(problem.gains)))(*constants)
+    solution, point = sequential_on_cpu(run, functools.partial(tabulate, stations=len(problem.gains)))(*constants)
     activity, value = differentiable(solver.maximises_likelihood, problem, data, point, solution.converged)
     return dataclasses.replace(solution, activity=activity, objective=value)
 

@@ -80,12 +80,7 @@ class Asymptotic(Reference):
 @functools.partial(jax.jit, static_argnames="draws")
 @standard_numerics
 def draw_estimates(
-    problem: Problem,
-    activity: Vector,
-    key: PRNGKeyArray,
-    draws: int,
-    tol: float,
-    most: int
+    problem: Problem, activity: Vector, key: PRNGKeyArray, draws: int, tol: float, most: int
 ) -> tuple[Draws, Status]:
     """The estimates, however their programs ended, and a status for each."""
     problem, data = opened(problem)

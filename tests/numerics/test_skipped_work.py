@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmcad.numerics.control import in_turn, only_if
+from jaxmcad.numerics.control import only_if, sequential_on_cpu
 
 
 def counted_doubling():
@@ -30,9 +30,9 @@ def test_only_if_computes_only_when_some_instance_needs_it(shape, needing):
 
 
 @pytest.mark.parametrize(("axes", "prepared"), [((0, 0), 6), ((None, 0), 2), ((None, None), 1)])
-def test_in_turn_runs_instances_alone_and_prepares_what_they_share_once(axes, prepared):
+def test_sequential_on_cpu_runs_instances_alone_and_prepares_what_they_share_once(axes, prepared):
     (preparations, prepare), (runs, double) = counted_doubling(), counted_doubling()
-    function = in_turn(lambda ready, x: double(ready + x), prepare)
+    function = sequential_on_cpu(lambda ready, x: double(ready + x), prepare)
     inner, outer = axes
     first, x = jnp.arange(6.0).reshape(2, 3), 10 * jnp.arange(6.0).reshape(2, 3)
     given = first[:, 0] if inner is None else first

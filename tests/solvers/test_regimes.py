@@ -79,7 +79,7 @@ def test_more_devices_than_the_covariance_has_entries_and_almost_no_sampling_noi
         assert solution.converged and plain.residual(*fields, solution.activity) < 1e-3
 
 
-def test_a_flat_valley_is_not_crossed_to_and_fro():
+def test_an_ill_conditioned_problem_does_not_oscillate():
     problem, _ = mcad.Scenario(100, 30, 6, antennas=10**5).sample(jax.random.key(11))
     solution = mcad.solve(problem)
     assert solution.converged and solution.iterations < 200

@@ -61,7 +61,8 @@ def resume(path: PathLike, plan: Plan, scenario: Any, named: Mapping[str, Choice
             merged = tuple((old[trial] if trial < len(old) else {}) | each for trial, each in enumerate(new))
             empty = plan.empty.curves[index]
             tally = curves[index].tally._replace(metrics=empty.tally.metrics | curves[index].tally.metrics)
-            curves[index] = dataclasses.replace(curves[index], point=empty.point, tally=tally, sketch=merged)
+            grown = dataclasses.replace(curves[index], point=empty.point, tally=tally, sketch=merged)
+            curves[index] = grown if count else empty
     for note in dict.fromkeys(notes):
         warnings.warn(note, stacklevel=3)
     return Study(tuple(curves), plan.empty.settings)
