@@ -14,7 +14,7 @@ from jaxmcad.detector import Detection, Limits, Observation, Reference
 from jaxmcad.likelihood.curvature import Metric
 from jaxmcad.likelihood.objective import scale_of
 from jaxmcad.numerics import products
-from jaxmcad.numerics.arrays import as_key, divide, namespace, require_count, standard_numerics
+from jaxmcad.numerics.arrays import as_count, as_key, divide, namespace, standard_numerics
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import Problem, opened, require_antennas
 from jaxmcad.status import Outcome, Status, any_of, first_of, is_settled
@@ -49,7 +49,7 @@ def predict_estimates(problem: Problem, activity: Float[ArrayLike, "D"], key: PR
     require_antennas(problem, "predict_estimates")
     if isinstance(draws, jax.core.Tracer):
         raise TypeError("draws sets a shape, so it cannot be traced: make it a static argument.")
-    require_count("draws", draws)
+    draws = as_count("draws", draws)
     truth, key = checked_truth(problem, activity), as_key("key", key)
     estimates, status = draw_estimates(problem, truth, key, int(draws), _TOL, _MOST_RESTARTS)
     settled = is_settled(status)
