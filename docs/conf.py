@@ -12,3 +12,4 @@ autodoc_typehints = "none"  # The docstrings give the shapes in words.
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+napoleon_attr_annotations = False

@@ -85,7 +85,24 @@ def script_misses_as_we_do(_, output):
     assert float(ours) == pytest.approx(float(theirs), abs=0.12)
 
 
+def boundary_is_near_the_closed_form(_, output):
+    _, closed_form, median, _ = cells(output, "4 ")
+    assert float(median) == pytest.approx(float(closed_form), rel=0.3)
+
+
+def genie_is_the_best(made, _):
+    rates = {curve.detector: curve.equal_error_rate.estimate for curve in made["studies"][0].curves}
+    assert min(rate for name, rate in rates.items() if "genie" in name.lower()) == min(rates.values()) < 0.2
+
+
+def messages_are_decoded_at_a_high_power(_, output):
+    assert float(cells(output, "2 | 10")[3].split()[0]) < 0.5
+
+
 CHECKS = {
+    "theory.phase_transition": boundary_is_near_the_closed_form,
+    "theory.predicted_errors": genie_is_the_best,
+    "other_groups.unsourced": messages_are_decoded_at_a_high_power,
     "paper.figure1": solvers_agree,
     "paper.figure2": solvers_agree,
     "paper.figure3": active_set_saves_checks,

@@ -97,9 +97,10 @@ def test_a_study_in_format_1_opens_and_extends(tmp_path):
     assert longer.curve().at(0.5) == fresh.curve().at(0.5) and "from 5 trials only" in str(longer)
 
 
-def test_a_study_in_format_2_opens_and_extends(tmp_path):
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_study_in_a_later_format_opens_and_extends(version, tmp_path):
     path = tmp_path / "study.npz"
-    path.write_bytes((Path(__file__).parent / "format_2.npz").read_bytes())
+    path.write_bytes((Path(__file__).parent / f"format_{version}.npz").read_bytes())
     for trials in (4, 9):
         stored = mcad.load_study(path) if trials == 4 else mcad.monte_carlo(SCENARIO, trials=trials, output=path)
         found, fresh = stored.curve(), mcad.monte_carlo(SCENARIO, trials=trials).curve()
