@@ -12,7 +12,7 @@ from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.precision import is_imprecise, spread
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import as_numbers, divide, require_shape, standard_numerics
-from jaxmcad.numerics.control import choose, in_turn, only_if, repeat_while
+from jaxmcad.numerics.control import choose, only_if, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.shapes import Count, Links, Matrices, Scalar, Vector
 from jaxmcad.problem import Problem, faults, opened, require_single
@@ -43,7 +43,15 @@ class MatchingPursuit(Detector):
         return Detection(activity, status=status)
 
     def detect(self, problem: Problem) -> Pursuit:
-        """Works under `jit` and `vmap`, over the count too."""
+        """Run matching pursuit on one problem. Works under `jit` and `vmap`, over the count too.
+
+        Args:
+            problem: The data.
+
+        Returns:
+            A tuple of `activity`, of shape (D,), and `status`. The activity is above 0 for the chosen devices alone.
+            Fewer than K are chosen if no other device would lower f.
+        """
         require_single(problem)
         if self.active_count is None:
             raise ValueError("MatchingPursuit needs active_count, the number of active devices.")
@@ -63,7 +71,7 @@ def _count_faults(count: Array, problem: Problem) -> Findings:
 
 @jax.jit
 def _detect(problem: Problem, count: Count) -> Pursuit:
-    return in_turn(_pursue)(*lax.stop_gradient((problem, count)))
+    return sequential_on_cpu(_pursue)(*lax.stop_gradient((problem, count)))
 
 
 class _Fit(NamedTuple):

@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxmcad.detector import Detection, Detector, Limits, Observation
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.numerics import products
-from jaxmcad.numerics.arrays import as_numbers, divide, require_count, require_shape, standard_numerics
-from jaxmcad.numerics.control import choose, in_turn, repeat_while
+from jaxmcad.numerics.arrays import as_count, as_numbers, divide, require_shape, standard_numerics
+from jaxmcad.numerics.control import choose, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.factors import orthonormal_columns
 from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.products import Split
@@ -73,10 +73,16 @@ class MessagePassing(Detector):
         tol: Float[ArrayLike, ""] = 1e-3,
         max_iterations: int | None = None,
     ) -> Beliefs:
-        """Works under `jit` and `vmap`. Antennas that a station lacks may hold zeros.
+        """Run message passing on one problem. Works under `jit` and `vmap`.
 
-        It stops once no residual changes by more than the share `tol`. If that takes over `max_iterations` (100), the
-        answer is the mean over the later half of them.
+        Args:
+            problem: The signatures, gains and noise power. Its `upper` must be 1.
+            received: Y, of shape (B, L, M) with zeros for antennas that a station lacks, or a list of (L, M_b) arrays.
+            tol: It stops once no station's residual changes by more than this fraction of itself.
+            max_iterations: The default is 100. If it is reached, the answer is the mean over the later half.
+
+        Returns:
+            A tuple of `probability`, of shape (D,), `channels`, of shape (B, D, M), `status` and `iterations`.
         """
         require_single(problem)
         if self.activity_rate is None:
@@ -85,7 +91,7 @@ class MessagePassing(Detector):
         devices = problem.gains.shape[1] // problem.sequences
         require_shape("activity_rate", rate, (), (devices,), meaning="one value or one for each device")
         require_shape("tol", tol, (), meaning="a single number")
-        require_count("max_iterations", limit := 100 if max_iterations is None else max_iterations, least=0)
+        limit = 100 if max_iterations is None else as_count("max_iterations", max_iterations, least=0)
         raise_known(_argument_faults(rate, problem.upper, tol))
         signal = checked_received(received, len(problem.gains), len(problem.signatures))[0]
         alone = len(signal) == 1
@@ -104,7 +110,7 @@ def _argument_faults(rate: Array, upper: Array, tol: Array) -> Findings:
 
 @functools.partial(jax.jit, static_argnames="scalar")
 def _detect(arguments: tuple[Any, ...], scalar: bool) -> Beliefs:
-    return in_turn(functools.partial(_pass_messages, scalar))(*lax.stop_gradient(arguments))
+    return sequential_on_cpu(functools.partial(_pass_messages, scalar))(*lax.stop_gradient(arguments))
 
 
 class _State(NamedTuple):
@@ -181,9 +187,9 @@ def _step(
     """Each device sees its own channel in Gaussian noise of the residual's power, and takes the posterior mean."""
     residual, (length, antennas), rows = old.residual, sizes, signal.shape[-1]
     seen = old.estimate + jnp.concatenate([_stacked(residual), _stacked(1j * residual)], -1) @ columns
-    energy, blur = jnp.sum(seen**2, axis=1), divide(_power(residual)[:, None], length * antennas)
-    shrink = divide(strength, strength + blur)
-    evidence = divide(shrink, blur) * energy - antennas * jnp.log1p(divide(strength, blur))
+    energy, variance = jnp.sum(seen**2, axis=1), divide(_power(residual)[:, None], length * antennas)
+    shrink = divide(strength, strength + variance)
+    evidence = divide(shrink, variance) * energy - antennas * jnp.log1p(divide(strength, variance))
     probability = jax.nn.sigmoid(jax.scipy.special.logit(prior) + evidence.sum(0))
     gain = probability * shrink
     estimate = gain[:, None] * seen
@@ -191,10 +197,10 @@ def _step(
     explained = parts[..., :rows] - 1j * parts[..., rows:]
 
     # Onsager's term, the estimates' derivative times the residual, is what keeps that noise Gaussian.
-    bend = divide(gain * (1 - probability) * shrink, blur)
-    onsager = jnp.sum(gain + scalar * divide(bend * energy, antennas), axis=1)[:, None, None] * residual
+    derivative = divide(gain * (1 - probability) * shrink, variance)
+    onsager = jnp.sum(gain + scalar * divide(derivative * energy, antennas), axis=1)[:, None, None] * residual
     if not scalar:
-        onsager += products.gram(_halves(seen), bend) @ residual
+        onsager += products.gram(_halves(seen), derivative) @ residual
     return _State(probability, estimate, signal - explained + onsager / length)
 
 

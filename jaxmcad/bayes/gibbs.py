@@ -15,8 +15,8 @@ from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.numerics import products
-from jaxmcad.numerics.arrays import require_count, standard_numerics
-from jaxmcad.numerics.control import in_turn, only_if, repeat_while
+from jaxmcad.numerics.arrays import as_count, standard_numerics, whole
+from jaxmcad.numerics.control import only_if, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.products import Columns, Split
 from jaxmcad.numerics.shapes import Stations, Vector
 from jaxmcad.prior import PowerPrior
@@ -38,15 +38,15 @@ class Gibbs(PosteriorMethod):
     """
 
     activity_rate: float | str | None = eqx.field(static=True, default=None)
-    sweeps: int = eqx.field(static=True, default=150)
-    chains: int = eqx.field(static=True, default=4)
+    sweeps: int = eqx.field(static=True, default=150, converter=whole)
+    chains: int = eqx.field(static=True, default=4, converter=whole)
     power: PowerPrior | None = None
     command_name: ClassVar = "posterior"
     cost: ClassVar[float] = 80
 
     def __check_init__(self) -> None:
-        require_count("sweeps", self.sweeps, least=2 * _FULL_SWEEP_EVERY)
-        require_count("chains", self.chains, least=2)
+        as_count("sweeps", self.sweeps, least=2 * _FULL_SWEEP_EVERY)
+        as_count("chains", self.chains, least=2)
         require_power(self.power)
 
 
@@ -73,7 +73,7 @@ def sample(
     problem: Problem, start: Vector, prior: Prior, key: PRNGKeyArray, sweeps: int, chains: int
 ) -> Float[Array, "2 chains D"]:
     """Each chain's probabilities, and its mean factors, from the likelihood estimate `start`."""
-    return in_turn(functools.partial(_sample, sweeps=sweeps, chains=chains))(problem, start, prior, key)
+    return sequential_on_cpu(functools.partial(_sample, sweeps=sweeps, chains=chains))(problem, start, prior, key)
 
 
 def _sample(

@@ -11,7 +11,7 @@ from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import as_numbers, divide, namespace, require_shape, standard_numerics, variation
-from jaxmcad.numerics.control import in_turn, only_if
+from jaxmcad.numerics.control import only_if, sequential_on_cpu
 from jaxmcad.numerics.matrices import adjoint, trace
 from jaxmcad.numerics.products import sandwich
 from jaxmcad.numerics.roots import Root
@@ -81,12 +81,27 @@ def objective(problem: Problem, activity: Float[ArrayLike, "D"]) -> Scalar:
     """f(a) = Σ_b log det Σ_b + tr(Σ_b⁻¹ C_b), in the problem's own units; differentiable in both arguments.
 
     If the antenna counts differ, station b has the weight M_b / mean(M).
+
+    Args:
+        problem: The data.
+        activity: a, of shape (D,).
+
+    Returns:
+        f, a single number. It is the negative log-likelihood for one antenna, up to a constant.
     """
     return _objective(problem, as_activity("activity", activity, problem))
 
 
 def kkt_residual(problem: Problem, activity: Float[ArrayLike, "D"]) -> Scalar:
-    """‖clip(a − ∇f, 0, upper) − a‖₂, which is 0 exactly where a is a stationary point of f in the box."""
+    """‖clip(a − ∇f, 0, upper) − a‖₂, which is 0 exactly where a is a stationary point of f in the box.
+
+    Args:
+        problem: The data.
+        activity: a, of shape (D,).
+
+    Returns:
+        The residual, a single number.
+    """
     return _residual(problem, as_activity("activity", activity, problem))
 
 
@@ -112,7 +127,7 @@ def _residual(problem: Problem, activity: Vector) -> Scalar:
 
 def whitening(problem: Problem, data: Root, activity: Vector) -> Matrices:
     """A constant basis in which Σ_b is I."""
-    return in_turn(_root_from_columns)(*lax.stop_gradient((Model.of(problem, data), activity)))
+    return sequential_on_cpu(_root_from_columns)(*lax.stop_gradient((Model.of(problem, data), activity)))
 
 
 def objective_near(problem: Problem, activity: Vector, data: Root, basis: Matrices) -> Scalar:

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmcad.numerics.control import in_turn, only_if
-from jaxmcad.studies.trials import map_trials
+from jaxmcad.numerics.control import only_if, sequential_on_cpu
 
 
 def counted_doubling():
@@ -30,21 +29,10 @@ def test_only_if_computes_only_when_some_instance_needs_it(shape, needing):
     assert len(calls) == min(needing, 1)
 
 
-@pytest.mark.parametrize("side_by_side", [False, True])
-@pytest.mark.parametrize("size", [1, 3])
-def test_a_batch_of_no_trials_runs_none(size, side_by_side):
-    calls, double = counted_doubling()
-    run = jax.jit(lambda inputs, count: map_trials(double, inputs, count, side_by_side))
-    run(jnp.ones(size), 0).block_until_ready()
-    assert not calls
-    assert run(jnp.ones(size), 1)[0] == 2
-    assert len(calls) == 1
-
-
 @pytest.mark.parametrize(("axes", "prepared"), [((0, 0), 6), ((None, 0), 2), ((None, None), 1)])
-def test_in_turn_runs_instances_alone_and_prepares_what_they_share_once(axes, prepared):
+def test_sequential_on_cpu_runs_instances_alone_and_prepares_what_they_share_once(axes, prepared):
     (preparations, prepare), (runs, double) = counted_doubling(), counted_doubling()
-    function = in_turn(lambda ready, x: double(ready + x), prepare)
+    function = sequential_on_cpu(lambda ready, x: double(ready + x), prepare)
     inner, outer = axes
     first, x = jnp.arange(6.0).reshape(2, 3), 10 * jnp.arange(6.0).reshape(2, 3)
     given = first[:, 0] if inner is None else first
