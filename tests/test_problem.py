@@ -46,7 +46,7 @@ BAD_SHAPES = [
     ("noise_power", None, "numbers"),
     ("upper", np.ones(7), "shape"),
     ("sequences", 0, "at least 1"),
-    ("sequences", 2.0, "whole number"),
+    ("sequences", 2.5, "whole number"),
     ("sequences", 4, "divide"),
 ]
 
