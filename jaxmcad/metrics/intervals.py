@@ -7,6 +7,7 @@ import numpy as np
 from jaxmcad.metrics.tally import MetricSums, Sums
 
 _TAIL = 0.025
+_WIDEST = np.log(1e9)  # Limits that are further than this factor from the estimate say nothing.
 
 
 class Rate(NamedTuple):
@@ -85,7 +86,7 @@ def ratio(sums: Sums | MetricSums, per_trial: float) -> Rate:
         margin *= 1 + 2 / np.sqrt(freedom + 1)  # Skew fades at this pace; the 2 was set by simulated coverage.
         low = rate * np.exp(-np.hypot(margin, np.log1p(unseen)))
         high = rate + np.hypot(rate * np.expm1(margin), unseen / per_trial)
-    return Rate(rate, low, high) if np.isfinite(high) else Rate(rate, 0.0, np.inf)
+    return Rate(rate, low, high) if np.isfinite(high) and margin < _WIDEST else Rate(rate, 0.0, np.inf)
 
 
 def of_metric(sums: MetricSums) -> Rate:

@@ -155,3 +155,9 @@ def test_the_interval_of_any_metric_covers_and_is_of_use(draw, mean):
     rng = np.random.default_rng(0)
     _, low, high = np.array([of_metric(MetricSums().add(*draw(rng))) for _ in range(300)]).T
     assert np.mean((low <= mean) & (mean <= high)) >= 0.92 and np.median(high - low) < 7 * abs(mean)
+
+
+def test_a_sum_that_one_trial_dominates_has_no_limits():
+    assert of_metric(MetricSums().add([1e-6, 2e-7, 1e-12, 1e-12], np.ones(4)))[1:] == (0, np.inf)
+    _, low, high = of_metric(MetricSums().add([1e-6, 9e-7, 1.1e-6, 1e-6], np.ones(4)))
+    assert 1e-7 < low < 1e-6 < high < 1e-5
