@@ -26,8 +26,8 @@ class ActiveSet(CoordinateDescent):
 
     Args:
         schedule: `schedule(k, at_zero, at_upper, tol, devices)` returns the thresholds δ of iteration k for the devices
-            at 0, at the upper bound, and in between. `at_zero` and `at_upper` are the largest gradients in those two groups.
-            The default is the paper's.
+            at 0, at the upper bound, and in between. `at_zero` and `at_upper` are the largest gradients in those two
+            groups. The default is the paper's.
     """
 
     schedule: Schedule = eqx.field(static=True, default=paper_schedule)
