@@ -52,9 +52,9 @@ for row, (name, scenario) in enumerate(SETTINGS.items()):
             estimate, row + shift, xerr=[[estimate - low], [high - estimate]], fmt=style, label=None if row else label
         )
 ax.set(
-    xscale="log", xlabel="Equal error rate, with its 95% interval", yticks=range(len(SETTINGS)), yticklabels=SETTINGS
+    xlim=(0, None), xlabel="Equal error rate, with its 95% interval", yticks=range(len(SETTINGS)), yticklabels=SETTINGS
 )
 ax.invert_yaxis()
-ax.grid(True, axis="x", which="both", alpha=0.3)
+ax.grid(True, axis="x", alpha=0.3)
 figure.legend(loc="outside upper center", ncols=2)
 common.save(figure, flags.folder / "sequences.png")
