@@ -41,7 +41,7 @@ def evidence_of(problem: Problem, activity: Vector) -> Evidence:
     model = plain.conditioned()
     point = evaluate(model, activity, 1e-4)
     typical = jnp.mean(jnp.asarray(problem.antennas))
-    antennas, length = model.weights * typical, model.length
+    antennas, length = model.antennas(problem), model.length
 
     ratio = model.through(point.root).covariance
     misfit = jnp.mean(antennas * jnp.sum(abs(ratio - jnp.eye(length)) ** 2, axis=(1, 2))) / length**2

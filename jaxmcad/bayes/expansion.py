@@ -91,7 +91,7 @@ class Expansion(NamedTuple):
 
 def counted(model: Model, problem: Problem) -> Model:
     """With the antenna counts as its weights, so that f is the negative log-likelihood itself."""
-    return model._replace(weights=model.weights * jnp.mean(jnp.asarray(problem.antennas)))
+    return model._replace(weights=model.antennas(problem))
 
 
 def expand(

@@ -84,7 +84,7 @@ def _sample(
     order = jnp.argsort(_margins(prior, evaluate(model, start, 1e-3)))
     model = model.among(prior.by_device(jnp.arange(start.size))[order].ravel())
     log_odds = jnp.broadcast_to(prior.sequence_log_odds(jnp.asarray(prior.rate)), order.shape)[order]
-    target = Target(model, Diagonal.of(model), model.weights * jnp.mean(jnp.asarray(problem.antennas)), prior, log_odds)
+    target = Target(model, Diagonal.of(model), model.antennas(problem), prior, log_odds)
 
     estimate, levels = prior.by_device(start)[order], prior.power.levels
     best = estimate.max(1, keepdims=True)

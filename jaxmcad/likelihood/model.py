@@ -65,6 +65,10 @@ class Model(NamedTuple):
         """L, without the rows of padding."""
         return self.used.sum(dtype=self.weights.dtype)
 
+    def antennas(self, problem: Problem) -> Stations:
+        """M_b, the weights that turn f into the negative log-likelihood. The problem must know its antennas."""
+        return self.weights * jnp.mean(jnp.asarray(problem.antennas))
+
     def signal(self, activity: Vector) -> Matrices:
         """Σ_b less the noise."""
         powers = self.gains * activity

@@ -18,7 +18,7 @@ def whitened(problem: Problem, data: Root, activity: Vector) -> tuple[Model, Sta
     """The model in the basis where Σ_b is I at this activity, and each station's antennas. It is differentiable."""
     near = Model.of(problem, data).through(whitening(problem, data, activity))
     model = near.through(terms(near, near.signal(activity) + near.noise)[1])
-    return model, model.weights * jnp.mean(jnp.asarray(problem.antennas))
+    return model, model.antennas(problem)
 
 
 def checked_truth(problem: Problem, activity: ArrayLike, *, bounded: bool = True) -> Vector:
