@@ -7,7 +7,8 @@ import tempfile
 # Compiling is most of the tests' time. So workers and subprocesses share one cache for the run, and XLA is asked for
 # quick code generation, as far as this version knows the flags.
 _QUICK_COMPILING = (
-    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_use_fusion_emitters=false",  # This one can go once we require JAX 0.12, which lacks it.
+    "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true",
 )
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -27,7 +28,16 @@ gc.set_threshold(200_000)  # Tracing makes millions of objects that live on, and
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from jaxmcad.programs import mappings  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """The tests jit many functions of their own, so they do what the manual tells users to."""
+    if mappings.in_use() > 0.4 * mappings.limit():
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ from jaxmcad.numerics.factors import log_det_and_inverse
 from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.shapes import Links, Vector
 from jaxmcad.problem import Problem, checked_received, opened
+from jaxmcad.programs import mappings
 
 
 class ChannelEstimate(NamedTuple):
@@ -47,7 +48,7 @@ def estimate_channels(
     return _estimate(problem, checked_received(received, len(problem.gains), len(problem.signatures))[0], estimate)
 
 
-@jax.jit
+@mappings.jit
 @by_instance
 @standard_numerics
 def _estimate(problem: Problem, received: Complex[Array, "B L M"], activity: Vector) -> ChannelEstimate:

@@ -13,6 +13,7 @@ from jaxmcad.likelihood.objective import as_activity
 from jaxmcad.numerics.arrays import as_numbers, namespace, require_shape, standard_numerics
 from jaxmcad.numerics.control import by_instance
 from jaxmcad.problem import Problem, require_antennas
+from jaxmcad.programs import mappings
 
 
 class Fit(eqx.Module):
@@ -118,7 +119,7 @@ def check_fit(problem: Problem, activity: Float[ArrayLike, "*T D"]) -> Fit:
     return _check_fit(*lax.stop_gradient((problem, activity)))
 
 
-@jax.jit
+@mappings.jit
 @by_instance
 @standard_numerics
 def _check_fit(problem: Problem, activity: Float[Array, "*T D"]) -> Fit:

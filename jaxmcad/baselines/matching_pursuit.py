@@ -2,7 +2,6 @@
 
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
@@ -16,6 +15,7 @@ from jaxmcad.numerics.control import choose, only_if, repeat_while, sequential_o
 from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.shapes import Count, Links, Matrices, Scalar, Vector
 from jaxmcad.problem import Problem, faults, opened, require_single
+from jaxmcad.programs import mappings
 from jaxmcad.solvers.coordinate_step import best_move, change
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, raise_known
 
@@ -69,7 +69,7 @@ def _count_faults(count: Array, problem: Problem) -> Findings:
     }
 
 
-@jax.jit
+@mappings.jit
 def _detect(problem: Problem, count: Count) -> Pursuit:
     return sequential_on_cpu(_pursue)(*lax.stop_gradient((problem, count)))
 

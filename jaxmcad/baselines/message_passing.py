@@ -21,6 +21,7 @@ from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.products import Split
 from jaxmcad.numerics.shapes import Count, Flag, Links, Scalar, Stations, Vector
 from jaxmcad.problem import Problem, checked_received, has_known_gains, model_faults, require_single, used_symbols
+from jaxmcad.programs import mappings
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, raise_known
 
 Signal = Complex[Array, "B M L"]  # Antennas come first here: Yᴴ.
@@ -108,7 +109,7 @@ def _argument_faults(rate: Array, upper: Array, tol: Array) -> Findings:
     }
 
 
-@functools.partial(jax.jit, static_argnames="scalar")
+@functools.partial(mappings.jit, static_argnames="scalar")
 def _detect(arguments: tuple[Any, ...], scalar: bool) -> Beliefs:
     return sequential_on_cpu(functools.partial(_pass_messages, scalar))(*lax.stop_gradient(arguments))
 

@@ -21,9 +21,10 @@ from jaxmcad.likelihood.model import tabulate
 from jaxmcad.numerics.arrays import as_key, namespace, standard_numerics
 from jaxmcad.numerics.control import sequential_on_cpu
 from jaxmcad.numerics.display import with_values
-from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
+from jaxmcad.numerics.shapes import Flag, Vector
 from jaxmcad.prior import PowerPrior, power_faults
 from jaxmcad.problem import Problem, has_known_gains, opened, require_antennas
+from jaxmcad.programs import mappings
 from jaxmcad.solvers.solve import Solution, solve
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, is_, raise_known
 
@@ -138,7 +139,7 @@ def limited_posterior(problem: Problem, method: Any, rate: Any, power: Any, key:
     return dataclasses.replace(result, status=status, converged=result.converged & rough.converged)
 
 
-@jax.jit
+@mappings.jit
 @standard_numerics
 def _widened(problem: Problem, power: PowerPrior) -> Problem:
     """The problem with room for its estimate to reach every level."""
@@ -160,7 +161,7 @@ def _in_floats(prior: Prior) -> Prior:
     return jax.tree.map(lambda leaf: leaf.astype(float), prior)
 
 
-@functools.partial(jax.jit, static_argnames=("sweeps", "chains"))
+@functools.partial(mappings.jit, static_argnames=("sweeps", "chains"))
 @standard_numerics
 def _by_sampling(
     problem: Problem, estimate: Solution, prior: Prior, upper: Array | None, key: PRNGKeyArray, sweeps: int, chains: int
@@ -180,10 +181,10 @@ def _by_sampling(
     return Posterior(probability, disagreement, converged, status, estimate, logit(probability), prior.rate, power)
 
 
-@jax.jit
+@mappings.jit
 @standard_numerics
 def _by_propagation(
-    problem: Problem, estimate: Solution, prior: Prior, upper: Array | None, tol: Scalar, most: Count
+    problem: Problem, estimate: Solution, prior: Prior, upper: Array | None, tol: float, most: int
 ) -> Posterior:
     (problem, data), prior = opened(problem), _in_floats(prior)
     invalid = _argument_faults(prior, upper)

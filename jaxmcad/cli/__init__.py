@@ -11,6 +11,7 @@ import jax
 
 from jaxmcad.cli import detect, sample, simulate, terminal
 from jaxmcad.files.reading.questions import Unclear
+from jaxmcad.programs.patches import take_note
 from jaxmcad.version import __version__
 
 
@@ -56,3 +57,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxmcad: interrupted", file=sys.stderr)
         return 130
+
+
+take_note()

@@ -8,6 +8,7 @@ import os
 import pickle
 import secrets
 import threading
+import weakref
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -16,17 +17,20 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxmcad.programs import clock, disk
+from jaxmcad.programs import clock, disk, mappings
 from jaxmcad.programs.names import name_of_program
 
 # XLA's options on a CPU. The first compiles in two thirds of the usual time, and runs about as fast.
+# JAX 0.12 has no `xla_cpu_use_fusion_emitters`, so that option can go once we require 0.12.
 QUICK = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
 QUICKEST = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 _MOST_IN_MEMORY = 64
 
 Options = tuple[tuple[str, Any], ...]
+Key = tuple[tuple[Any, ...], Any]  # What is to be compiled, and for which device.
 log = logging.getLogger(__name__)
 _in_memory: dict[str, jax.stages.Compiled] = {}
+_jobs: weakref.WeakSet["Programs"] = weakref.WeakSet()
 _trace_context = jax.make_user_context()
 
 
@@ -45,34 +49,30 @@ class Programs:
         self._found: dict[Any, jax.stages.Compiled] = {}
         self._locks: dict[Any, threading.Lock] = {}
         self._token = object()
+        _jobs.add(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Programs, ()
 
     def run(self, function: Callable[..., Any], *arguments: Any, options: Options = QUICK) -> Any:
         """`jax.jit(function)(*arguments)` on the default device, from NumPy arrays to NumPy arrays."""
-        key, leaves = self.find(function, arguments, options)
+        key, leaves = _flattened(function, arguments, options)
         try:
-            return jax.tree.map(np.asarray, self._found[key](*leaves))
+            return jax.tree.map(np.asarray, self._program(key)(*leaves))
         except jax.errors.JaxRuntimeError:
             # An entry on the disk can be whole and yet not run, as when it came from JAX's own cache.
             if name_of_program(*key) is None:
                 raise
         with clock.paused():
-            self._found[key] = self._obtain(key[0], key[1], afresh=True)
-        return jax.tree.map(np.asarray, self._found[key](*leaves))
+            program = self._found[key] = self._obtain(*key, afresh=True)
+        return jax.tree.map(np.asarray, program(*leaves))
 
-    def find(self, function: Callable[..., Any], arguments: tuple[Any, ...], options: Options = QUICK) -> Any:
-        """Get the program ready. Returns its key, and the flat arguments to call it with."""
-        leaves, structure = jax.tree.flatten(arguments)
-        leaves = [np.asarray(leaf) for leaf in leaves]
-        shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype).name) for leaf in leaves)
-        key = (function, structure, shapes, options), default_device()
-        if key not in self._found:
-            with clock.paused(), self._locks.setdefault(key, threading.Lock()):
-                if key not in self._found:
-                    self._found[key] = self._obtain(*key)
-        return key, leaves
+    def prepare(self, function: Callable[..., Any], *arguments: Any) -> None:
+        """Get the program ready for arguments of these shapes."""
+        self._program(_flattened(function, arguments, QUICK)[0])
+
+    def free(self) -> None:
+        self._found.clear()
 
     def map(self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]], width: int) -> Iterator[Any]:
         """`run` for each tuple of arguments. A CPU is faster one at a time, an accelerator `width` side by side."""
@@ -84,18 +84,52 @@ class Programs:
         results = self.run(_side_by_side, Static(function), stacked)
         yield from (jax.tree.map(lambda each, index=index: each[index], results) for index in range(len(calls)))
 
+    def _program(self, key: Key) -> jax.stages.Compiled:
+        program = self._found.get(key)
+        if program is None:
+            with clock.paused(), self._locks.setdefault(key, threading.Lock()):
+                program = self._found[key] = self._found.get(key) or self._obtain(*key)
+        return program
+
     def _obtain(self, description: tuple[Any, ...], device: Any, afresh: bool = False) -> jax.stages.Compiled:
         name = name_of_program(description, device)
         if name is None:
             with _trace_context(self._token):  # Or JAX would reuse the trace of a function whose weights have changed.
                 return _compile(description, device, "users")
         program = None if afresh else _in_memory.pop(name, None) or _load(name, device)
-        # What comes from JAX's cache cannot be written out again, so its label keeps a program apart from all others.
-        program = program or _store(name, _compile(description, device, secrets.token_hex(8) if afresh else name[:16]))
+        if program is None:
+            # What comes from JAX's cache cannot be written out again, so a label keeps a program apart from all others.
+            label = secrets.token_hex(8) if afresh else name[:16]
+            with _trace_context("unpatched"):  # Or JAX could reuse a trace from when a script's patch was in place.
+                program = _store(name, _compile(description, device, label))
         _in_memory[name] = program
         for oldest in list(_in_memory)[:-_MOST_IN_MEMORY]:
             _in_memory.pop(oldest, None)
         return program
+
+
+def _free_all() -> None:
+    _in_memory.clear()
+    for programs in list(_jobs):
+        programs.free()
+
+
+mappings.when_short(_free_all)
+
+
+def _flattened(function: Callable[..., Any], arguments: tuple[Any, ...], options: Options) -> tuple[Key, list[Any]]:
+    """The program's key, and the arrays to call it with."""
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    shapes = tuple((leaf.shape, _type_in_program(leaf)) for leaf in leaves)
+    return ((function, structure, shapes, options), default_device()), leaves
+
+
+def _type_in_program(array: np.ndarray) -> str:
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
+    if dtype != array.dtype and dtype.kind in "iu" and (array.astype(dtype) != array).any():  # JAX would wrap it round.
+        raise ValueError(f"The whole number {abs(array).max()} does not fit in 32 bits: switch jax_enable_x64 on.")
+    return dtype.name
 
 
 def default_device() -> Any:
@@ -110,7 +144,8 @@ def _side_by_side(function: Static, stacked: tuple[Any, ...]) -> Any:
 def _compile(description: tuple[Any, ...], device: Any, label: str) -> jax.stages.Compiled:
     function, structure, shapes, options = description
     log.info("Compiling for these sizes; later runs will start sooner.")
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    mappings.make_room()
+    sharding = jax.sharding.make_single_device_sharding(device)
 
     def flat(*leaves: jax.Array) -> Any:
         return function(*jax.tree.unflatten(structure, leaves))
@@ -118,10 +153,18 @@ def _compile(description: tuple[Any, ...], device: Any, label: str) -> jax.stage
     flat.__name__ = f"jaxmcad_{label}"
     lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes))
     chosen = {name: value for name, value in options if name not in os.getenv("XLA_FLAGS", "")}
-    if chosen and device.platform == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # Options come and go between XLA's versions.
-            return lowered.compile(chosen)
-    return lowered.compile()
+    return _with_known_options(lowered, chosen if device.platform == "cpu" else {})
+
+
+def _with_known_options(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Options come and go between XLA's versions. It names one that it lacks, before it starts to compile."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        others = {name: value for name, value in options.items() if name not in str(error)}
+        if others == options:
+            raise
+    return _with_known_options(lowered, others)
 
 
 def _store(name: str, program: jax.stages.Compiled) -> jax.stages.Compiled:
@@ -136,6 +179,7 @@ def _store(name: str, program: jax.stages.Compiled) -> jax.stages.Compiled:
 def _load(name: str, device: Any) -> jax.stages.Compiled | None:
     with contextlib.suppress(Exception):
         if (content := disk.read(name)) is not None:
+            mappings.make_room()
             _load_lapack()
             code, inputs, example = pickle.loads(zlib.decompress(content))
             parts = code, inputs, jax.tree.structure(example)
@@ -145,5 +189,8 @@ def _load(name: str, device: Any) -> jax.stages.Compiled | None:
 
 @functools.cache
 def _load_lapack() -> None:
-    """JAX finds LAPACK's routines when it lowers a factorisation. A program that calls one before that crashes."""
+    """JAX finds LAPACK's routines when it lowers a factorisation. A program that calls one before that crashes.
+
+    This can go once `deserialize_and_load` finds them itself, which it does not in JAX 0.12.
+    """
     jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))

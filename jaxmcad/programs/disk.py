@@ -30,9 +30,12 @@ def write(name: str, content: bytes) -> None:
     with contextlib.suppress(OSError):
         if (folder := _folder()) is not None and len(content) + 32 <= _most_bytes():
             handle, temporary = tempfile.mkstemp(".program", dir=folder)
-            with open(handle, "wb") as file:
-                file.write(_checksum(name, content) + content)
-            os.replace(temporary, folder / f"{name}.program")
+            try:
+                with open(handle, "wb") as file:
+                    file.write(_checksum(name, content) + content)
+                os.replace(temporary, folder / f"{name}.program")
+            finally:
+                Path(temporary).unlink(missing_ok=True)  # On a full disk, it would take the last of the space.
             _trim(folder)
 
 

@@ -17,13 +17,15 @@ import jaxlib
 import numpy as np
 
 from jaxmcad import version
+from jaxmcad.programs.patches import patched_names
 
 _VERSIONED = ("jaxmcad", "jax", "jaxlib", "equinox", "numpy", "builtins")  # Their code is known by their versions.
 
 
 def name_of_program(description: Any, device: Any) -> str | None:
-    """None if `description` refers to a user's code, whose changes we cannot see."""
-    if (described := _as_bytes(description)) is None:
+    """None if `description` refers to a user's code, whose changes we cannot see, or if a script has patched ours."""
+    described = _as_bytes(description)
+    if described is None or patched_names():
         return None
     versions = version.SOURCE_DIGEST, sys.version, [each.__version__ for each in (jax, jaxlib, eqx, np)]
     machine = _processor(), device.id, device.device_kind, device.client.platform_version, jax.device_count()

@@ -25,6 +25,7 @@ from jaxmcad.numerics.arrays import (
 from jaxmcad.numerics.control import by_instance
 from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem, from_root
+from jaxmcad.programs import mappings
 from jaxmcad.scenarios import channel
 from jaxmcad.scenarios.padding import draw_padded
 from jaxmcad.scenarios.trial import SIGNAL_STREAM, Channels, Signal, Trial, channels_given, received_given
@@ -168,7 +169,7 @@ class Network(abc.ABC):
             raise ValueError("trial needs antennas to be known, since it sets a shape: close over the scenario.")
         return Trial(*self.sample(key, network_key), *self.signals(key, network_key, most=self.sizes.most))
 
-    @functools.partial(jax.jit, static_argnames="most")
+    @functools.partial(mappings.jit, static_argnames="most")
     @by_instance
     @standard_numerics
     def signals(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None, *, most: int) -> tuple[Signal, Channels]:
@@ -186,7 +187,7 @@ class Network(abc.ABC):
         everyone = jnp.zeros((*drawn.gains.shape, most), complex)
         return received, everyone.at[:, drawn.candidates].set(channels, mode="drop")
 
-    @jax.jit
+    @mappings.jit
     @by_instance
     @standard_numerics
     def _sample(self, key: PRNGKeyArray, network_key: PRNGKeyArray) -> tuple[Problem, Float[Array, "D"]]:
@@ -235,9 +236,9 @@ class Network(abc.ABC):
         sizes = self.sizes
         if np.ndim(sizes.antennas):
             require_shape("antennas", np.asarray(sizes.antennas), (sizes.stations,), meaning="one for each station")
-            vars(self)["antennas"] = tuple(as_count("antennas", each) for each in np.asarray(sizes.antennas).tolist())
+            vars(self)["antennas"] = tuple(_as_antennas(each) for each in np.asarray(sizes.antennas).tolist())
         else:
-            vars(self)["antennas"] = as_count("antennas", np.asarray(sizes.antennas).item())
+            vars(self)["antennas"] = _as_antennas(np.asarray(sizes.antennas).item())
         if self.activity_rate is not None:
             self._require("activity_rate", "between 0 and 1", lambda value: (value >= 0) & (value <= 1))
         if not isinstance(self.signatures, str):
@@ -308,6 +309,12 @@ def mean_activity(network: Network) -> float:
 def streams(key: PRNGKeyArray) -> PRNGKeyArray:
     """Keys for placement, shadowing, signatures, activity and fading."""
     return jax.random.split(key, 5)
+
+
+def _as_antennas(value: Any) -> float:
+    """Unless float64 is on, JAX's integers have 32 bits. So a count that needs more is kept as a float."""
+    count = as_count("antennas", value)
+    return count if count < 2**31 else float(count)
 
 
 def _both(key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> tuple[PRNGKeyArray, PRNGKeyArray]:

@@ -4,13 +4,13 @@ import abc
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
 from jaxmcad.numerics.arrays import as_key, standard_numerics
 from jaxmcad.numerics.control import by_instance
+from jaxmcad.programs import mappings
 from jaxmcad.scenarios.channel import from_db, normal
 from jaxmcad.scenarios.network import Network, option, streams
 from jaxmcad.scenarios.padding import draw_padded
@@ -60,7 +60,7 @@ class RadioNetwork(Network):
         """
         return self._layout(as_key("key", key))
 
-    @jax.jit
+    @mappings.jit
     @by_instance
     @standard_numerics
     def _layout(self, key: PRNGKeyArray) -> Layout:

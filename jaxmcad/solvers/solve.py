@@ -19,6 +19,7 @@ from jaxmcad.numerics.display import with_values
 from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.tables import Rows, Table
 from jaxmcad.problem import Problem, faults, opened, require_single
+from jaxmcad.programs import mappings
 from jaxmcad.solvers.base import Solver
 from jaxmcad.solvers.derivatives import differentiable
 from jaxmcad.solvers.fisher_scoring import FisherScoring
@@ -102,7 +103,7 @@ def solve(
     return _solve(problem, solver, key, start, tolerance, max_iterations, bool(history))
 
 
-@functools.partial(jax.jit, static_argnames=("max_iterations", "history"))
+@functools.partial(mappings.jit, static_argnames=("max_iterations", "history"))
 @standard_numerics
 def _solve(
     problem: Problem,

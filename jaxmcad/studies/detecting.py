@@ -35,9 +35,8 @@ def prepare(job: Job, name: str, number: int) -> None:
     """Compile or load the program for this trial, without waiting for the trial to be drawn."""
     if job.source.is_ours and not job.side_by_side and is_our_code(job.detectors[name]):
         seen = blank_observation(job, name in job.readers)
-        job.programs.find(
-            _detect, _arguments(job, name, seen, _padding(job, name, number), lambda: seen.problem.gains[0])
-        )
+        arguments = _arguments(job, name, seen, _padding(job, name, number), lambda: seen.problem.gains[0])
+        job.programs.prepare(_detect, *arguments)
 
 
 def _plain(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, bool]]:

@@ -1,6 +1,5 @@
 """The Fisher information of the received signal about the activity."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -10,6 +9,7 @@ from jaxmcad.numerics.arrays import standard_numerics
 from jaxmcad.numerics.products import Columns
 from jaxmcad.numerics.shapes import Links, Vector
 from jaxmcad.problem import Problem, opened, require_antennas
+from jaxmcad.programs import mappings
 from jaxmcad.status import any_of
 from jaxmcad.theory.truth import checked_truth, truth_faults, whitened
 
@@ -32,7 +32,7 @@ def fisher_information(problem: Problem, activity: Float[ArrayLike, "D"]) -> Inf
     return _fisher_information(problem, checked_truth(problem, activity, bounded=False))
 
 
-@jax.jit
+@mappings.jit
 @standard_numerics
 def _fisher_information(problem: Problem, activity: Vector) -> Information:
     problem, data = opened(problem)

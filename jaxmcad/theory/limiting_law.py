@@ -17,6 +17,7 @@ from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import as_count, as_key, divide, namespace, standard_numerics
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import Problem, opened, require_antennas
+from jaxmcad.programs import mappings
 from jaxmcad.status import Outcome, Status, any_of, first_of, is_settled
 from jaxmcad.theory.cone import minimise_over_cone
 from jaxmcad.theory.information import information
@@ -77,7 +78,7 @@ class Asymptotic(Reference):
         return Detection(estimates[0], status=status[0])
 
 
-@functools.partial(jax.jit, static_argnames="draws")
+@functools.partial(mappings.jit, static_argnames="draws")
 @standard_numerics
 def draw_estimates(
     problem: Problem, activity: Vector, key: PRNGKeyArray, draws: int, tol: float, most: int

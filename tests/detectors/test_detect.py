@@ -57,7 +57,7 @@ def test_limits_reach_every_detector_that_iterates(detector):
 
 def test_needs_are_checked_before_anything_compiles(trial, monkeypatch):
     unbounded, unknown = trial.problem.replace(upper=np.inf), dataclasses.replace(CELL, known_gains=False)
-    monkeypatch.setattr(compiling.Programs, "find", None)
+    monkeypatch.setattr(compiling.Programs, "_program", None)
     for call, message in (
         (lambda: mcad.detect(trial.problem, "message-passing", activity_rate=0.1), "received was not given"),
         (lambda: mcad.detect(trial.problem, mcad.Gibbs()), "activity_rate was not given"),

@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 
@@ -9,10 +10,15 @@ import pytest
 import jaxmcad as mcad
 from jaxmcad import version
 from jaxmcad.cli import terminal
+from jaxmcad.likelihood import objective
+from jaxmcad.numerics import matrices
 from jaxmcad.numerics.matrices import squared
-from jaxmcad.programs import compiling, disk
+from jaxmcad.programs import compiling, disk, mappings
 from jaxmcad.programs.compiling import Programs, Static
 from jaxmcad.programs.names import is_our_code
+from jaxmcad.programs.patches import patched_names
+from jaxmcad.scenarios import geometry
+from jaxmcad.solvers import fisher_scoring
 
 
 @pytest.fixture
@@ -113,8 +119,131 @@ def test_a_users_code_is_never_kept(compiles, folder):
         assert not is_our_code(users)
 
 
-def test_an_unknown_compiler_option_is_harmless(compiles):
-    assert compiles(options=(("xla_no_such_option", True),))
+@pytest.mark.parametrize(
+    ("patch", "name"),
+    [
+        (lambda patch: patch.setattr(mcad.SingleCell, "_gains", None), "SingleCell._gains"),
+        (lambda patch: patch.setattr(mcad.ActiveSet, "order", None), "ActiveSet.order"),  # It was inherited.
+        (lambda patch: patch.delattr(mcad.ActiveSet, "choose"), "ActiveSet.choose"),
+        (lambda patch: patch.setattr(fisher_scoring, "propose", None), "fisher_scoring.propose"),
+        (lambda patch: patch.setattr(geometry, "_PITCH", 2.0), "geometry._PITCH"),
+        (lambda patch: patch.setitem(geometry.RINGS, 7, 2), "RINGS.7"),
+        (lambda patch: patch.setattr(jax.random, "normal", jax.random.laplace), "jax.random.normal"),
+    ],
+)
+def test_no_program_is_taken_or_kept_while_a_patch_is_in_place(compiles, folder, patch, name):
+    compiles()
+    with pytest.MonkeyPatch.context() as patcher:
+        patch(patcher)
+        assert [each.endswith(name) for each in patched_names()] == [True]
+        assert compiles() and compiles(3) and len(list(folder.iterdir())) == 1
+    assert not compiles()
+
+
+def test_a_patch_changes_a_study_only_while_it_is_in_place(folder, monkeypatch):
+    scenario, real = mcad.SingleCell(5, 1, 2, 2, snr_db=0.0), mcad.SingleCell._gains
+
+    def gain():
+        seen = []
+        mcad.monte_carlo(scenario, lambda each: seen.append(each.problem.gains[0]) or seen[-1], trials=1)
+        return seen[0][0]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(mcad.SingleCell, "_gains", lambda self, key: real(self, key) / 4)
+        assert gain() == 0.25
+    assert gain() == 1
+
+
+def test_a_trace_that_holds_a_patch_is_not_reused_after_it(folder, monkeypatch):
+    problem, activity = jax.tree.map(np.asarray, mcad.Problem([[1.0]], [[1.0]], [[[2.0]]])), np.zeros(1)
+    with monkeypatch.context() as patch:
+        patch.setattr(objective, "objective_near", lambda *_: np.float64(-1))
+        assert jax.jit(mcad.objective)(problem, activity) == -1
+    assert Programs().run(mcad.objective, problem, activity) == pytest.approx(2)
+
+
+def test_what_python_itself_adds_is_no_patch():
+    pickle.dumps(mcad.SingleCell())
+    vars(matrices).setdefault("__warningregistry__", {})
+    import jax.example_libraries  # noqa: F401
+
+    assert patched_names() == []
+
+
+def test_a_write_that_fails_leaves_nothing(folder, monkeypatch):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "replace", full)
+    disk.write("name", b"content")
+    assert list(folder.iterdir()) == []
+
+
+def test_an_unknown_compiler_option_is_dropped_and_the_others_stay(compiles, monkeypatch):
+    used, real = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda self, given: used.append(given) or real(self, given))
+    known = {"xla_cpu_enable_fast_min_max": False}
+    assert compiles(options=(("xla_no_such_option", True), *known.items(), ("xla_nor_this_one", 1)))
+    assert used[-1] == known
+
+
+def test_a_whole_number_is_never_wrapped_round(float32):
+    assert Programs().run(abs, np.int64(2**31 - 1)) == 2**31 - 1
+    with pytest.raises(ValueError, match="4294967298 does not fit in 32 bits"):
+        Programs().run(abs, np.int64(2**32 + 2))
+
+
+@pytest.mark.parametrize("antennas", [2**32 + 2, 10**12])
+def test_a_study_uses_any_number_of_antennas(antennas, float32):
+    def detector(seen):
+        assert seen.problem.antennas == np.float32(antennas)
+        return np.linalg.solve(abs(seen.problem.signatures.conj().T @ seen.problem.signatures) ** 2, matched(seen))
+
+    def matched(seen):
+        S = seen.problem.signatures
+        return np.sum(S.conj() * ((seen.problem.covariance[0] - np.eye(6)) @ S), axis=0).real
+
+    study = mcad.monte_carlo(mcad.SingleCell(24, 3, 6, antennas, snr_db=-15), detector, trials=10)
+    assert study.curve().top_k_miss.estimate == 0
+
+
+linux_only = pytest.mark.skipif(not mappings.in_use(), reason="only Linux counts mappings")
+MANY_SIZES = """
+import warnings, jax, numpy as np, jaxmcad as mcad
+from jaxmcad.programs import compiling, mappings
+
+warnings.simplefilter("error")
+programs = compiling.Programs()
+objective = {"directly": mcad.objective, "in a job": lambda *given: programs.run(mcad.objective, *given)}["%s"]
+counts = []
+for size in range(2, 10):
+    problem = jax.tree.map(np.asarray, mcad.Problem(np.ones((1, size)), np.ones((1, size)), [[[2.0]]]))
+    assert np.isclose(objective(problem, np.ones(size)), np.log(1 + size) + 2 / (1 + size))
+    counts.append(mappings.in_use())
+    if size == 3:
+        each = counts[1] - counts[0]
+        mappings.limit = lambda: 2 * (counts[1] + 1.5 * each)
+assert each > 10 and max(counts) < counts[1] + 3.5 * each, counts
+"""
+
+
+@linux_only
+@pytest.mark.parametrize("way", ["directly", "in a job"])
+def test_programs_are_freed_before_the_mappings_run_out(way):
+    as_for_users = os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}  # The tests' flags map far less.
+    subprocess.run([sys.executable, "-c", MANY_SIZES % way], env=as_for_users, check=True)
+
+
+def test_a_user_whose_own_programs_fill_the_mappings_is_told_what_to_do(monkeypatch):
+    freed = []
+    monkeypatch.setattr(mappings, "_ways_to_free", [lambda: freed.append(1)])
+    monkeypatch.setattr(mappings, "_not_ours", 0)
+    monkeypatch.setattr(mappings, "in_use", lambda: 600)
+    monkeypatch.setattr(mappings, "limit", lambda: 1000)
+    with pytest.warns(RuntimeWarning, match=r"call jax.clear_caches\(\)"):
+        mappings.make_room()
+    mappings.make_room()
+    assert len(freed) == 1  # Or each of a study's programs would push the others out.
 
 
 def test_side_by_side_equals_one_at_a_time():

@@ -15,6 +15,7 @@ import jax
 
 from jaxmcad import version
 from jaxmcad.detectors.functions import definition
+from jaxmcad.programs.patches import patched_names
 from jaxmcad.studies.batches import Batch, run_batch
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.workers.threads import Results, keep_busy
@@ -88,6 +89,7 @@ def environment() -> dict[str, str]:
     return {
         "jaxmcad": version.__version__,
         "jaxmcad's code": version.SOURCE_DIGEST,
+        "what a script has patched": ", ".join(patched_names()) or "nothing",
         "JAX": jax.__version__,
         "the random stream (see JAX_THREEFRY_PARTITIONABLE and JAX_DEFAULT_PRNG_IMPL)": stream,
     }
