@@ -1,5 +1,6 @@
-"""The negative log-likelihood f(a) = Σ_b w_b (log det Σ_b + tr(Σ_b⁻¹ C_b))."""
+"""The negative log-likelihood f(a) = Σ_b w_b (log det Σ_b + tr(Σ_b⁻¹ C_b)), and its gradient by autodiff."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,21 +14,17 @@ from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import as_numbers, divide, namespace, require_shape, standard_numerics, variation
 from jaxmcad.numerics.control import only_if, sequential_on_cpu
 from jaxmcad.numerics.matrices import adjoint, trace
-from jaxmcad.numerics.products import sandwich
 from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import Links, Matrices, Scalar, Stations, Vector
 from jaxmcad.problem import Problem, opened, require_single
+from jaxmcad.programs import mappings
 
 
-def terms(model: Model, sigma: Matrices) -> tuple[tuple[Stations, Stations], Matrices]:
-    """Each station's log det Σ and tr(Σ⁻¹ C), and beside them the P with Σ⁻¹ = Pᴴ P."""
+def by_station(model: Model, sigma: Matrices) -> tuple[Stations, tuple[Matrices, Matrices]]:
+    """Each station's share of f. Beside it come Σ⁻¹, and the P with Σ⁻¹ = Pᴴ P, which solvers use again."""
     log_det, inverse, root = factors.log_det_and_inverse(sigma)
-    return (log_det + model.offset, jnp.sum(inverse * model.covariance.mT, axis=(1, 2)).real), root
-
-
-def slopes(model: Model, root: Matrices) -> tuple[Matrices, Matrices]:
-    """The derivatives by Σ of log det Σ and of −tr(Σ⁻¹ C). Σ⁻¹ C Σ⁻¹ is taken through P, which loses fewer digits."""
-    return sandwich(adjoint(root)), sandwich(adjoint(root), sandwich(root, model.covariance))
+    fit = jnp.sum(inverse * model.covariance.mT, axis=(1, 2)).real  # tr(Σ⁻¹ C)
+    return log_det + fit + model.offset, (inverse, root)
 
 
 class Point(NamedTuple):
@@ -57,9 +54,13 @@ def evaluate(model: Model, activity: Vector, accuracy: Scalar | float = 0.0) -> 
 
 def _evaluate(model: Model, activity: Vector) -> tuple[Point, Scalar]:
     sigma = model.signal(activity) + model.noise
-    (log_det, fit), root = terms(model, sigma)
-    x, y = model.forms(*slopes(model, root))
-    point = Point(activity, model.weights @ (log_det + fit), model.over_stations(x - y), scale_of(model, x), x, y, root)
+    values, pull_back, beside = jax.vjp(functools.partial(by_station, model), sigma, has_aux=True)
+    inverse, root = beside
+    (by_sigma,) = pull_back(jnp.ones_like(values))  # JAX gives the conjugate of the gradient.
+    # Σ is linear in a, so the chain rule ends with that map's transpose. One pass over the signatures gives x too.
+    x, gradients = model.forms(inverse, by_sigma.conj())
+    gradient = model.over_stations(gradients)
+    point = Point(activity, model.weights @ values, gradient, scale_of(model, x), x, x - gradients, root)
     return point, factors.loss(jnp.maximum(trace(sigma), trace(model.covariance)), root * model.used)
 
 
@@ -112,14 +113,14 @@ def as_activity(name: str, activity: ArrayLike, problem: Problem) -> Vector:
     return namespace(array).asarray(array, jnp.result_type(float))
 
 
-@jax.jit
+@mappings.jit
 @standard_numerics
 def _objective(problem: Problem, activity: Vector) -> Scalar:
     problem, data = opened(problem)
     return objective_near(problem, activity, data, whitening(problem, data, activity))
 
 
-@jax.jit
+@mappings.jit
 @standard_numerics
 def _residual(problem: Problem, activity: Vector) -> Scalar:
     return stopping.residual(activity, jax.grad(_objective, 1)(problem, activity), problem.upper)
@@ -133,7 +134,7 @@ def whitening(problem: Problem, data: Root, activity: Vector) -> Matrices:
 def objective_near(problem: Problem, activity: Vector, data: Root, basis: Matrices) -> Scalar:
     """f, for JAX to differentiate."""
     model = model_near(problem, data, basis)
-    return model.weights @ sum(terms(model, model.signal(activity) + model.noise)[0])
+    return model.weights @ by_station(model, model.signal(activity) + model.noise)[0]
 
 
 def model_near(problem: Problem, data: Root, basis: Matrices) -> Model:

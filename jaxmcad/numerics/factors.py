@@ -26,6 +26,7 @@ def _over_matrices(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """Extend a function of one matrix to any batch. A CPU takes the matrices one at a time, under `vmap` too.
 
     jaxlib 0.10 shares a batch among its threads and waits, so it hangs once each thread has a batch of its own.
+    jaxlib 0.12.1 does not hang, so this can go once we require it, if batches are then no slower.
     """
 
     def mapped(array: Array) -> Any:
@@ -151,8 +152,7 @@ def log_det_and_inverse(sigma: Matrices) -> tuple[Float[Array, "*B"], Matrices, 
 @log_det_and_inverse.defjvp
 @standard_numerics
 def _log_det_and_inverse_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> Any:
-    (change,), (_, inverse, root) = tangents, (results := log_det_and_inverse(*primals))
+    (change,), (_, _, root) = tangents, (results := log_det_and_inverse(*primals))
     # Through P, since Σ⁻¹ dΣ Σ⁻¹ would lose half as many digits again.
     whitened = sandwich(root, change)
-    d_log_det = jnp.sum(inverse * change.mT, axis=(-2, -1)).real
-    return results, (d_log_det, -sandwich(adjoint(root), whitened), -lower_half(whitened) @ root)
+    return results, (trace(whitened), -sandwich(adjoint(root), whitened), -lower_half(whitened) @ root)

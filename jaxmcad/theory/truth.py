@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jaxmcad.likelihood.model import Model
-from jaxmcad.likelihood.objective import as_activity, terms, whitening
+from jaxmcad.likelihood.objective import as_activity, whitening
 from jaxmcad.numerics.arrays import namespace
+from jaxmcad.numerics.factors import log_det_and_inverse
 from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import Stations, Vector
 from jaxmcad.problem import Problem, model_faults
@@ -17,7 +18,7 @@ from jaxmcad.status import Findings, Outcome, raise_known
 def whitened(problem: Problem, data: Root, activity: Vector) -> tuple[Model, Stations]:
     """The model in the basis where Σ_b is I at this activity, and each station's antennas. It is differentiable."""
     near = Model.of(problem, data).through(whitening(problem, data, activity))
-    model = near.through(terms(near, near.signal(activity) + near.noise)[1])
+    model = near.through(log_det_and_inverse(near.signal(activity) + near.noise)[2])
     return model, model.antennas(problem)
 
 

@@ -5,7 +5,7 @@ import plain
 import pytest
 
 import jaxmcad as mcad
-from jaxmcad.likelihood import costs, curvature
+from jaxmcad.likelihood import costs, curvature, objective
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import evaluate
 from jaxmcad.numerics import tables
@@ -61,44 +61,84 @@ def test_forms_is_the_transpose_of_signal(form):
     np.testing.assert_allclose(*both(), rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("form", "accuracy", "formed"), [("columns", 1.0, True), ("Table", 1.0, False), ("Rows", 0.0, True)]
-)
-def test_what_solvers_see_equals_the_formulas_and_the_derivatives_of_objective(form, accuracy, formed, monkeypatch):
-    monkeypatch.setattr(costs, "forms_hessian", lambda *sizes: formed)
+@pytest.mark.parametrize(("form", "accuracy"), [("columns", 1.0), ("Table", 1.0), ("Rows", 0.0)])
+def test_what_solvers_see_equals_the_formulas(form, accuracy):
     problem, (*data, a), options = random_case(1, *SHAPES[0])
-    direction = np.random.default_rng(0).normal(size=a.size)
-
-    @jax.jit
-    def fast():
-        model = model_in(form, problem)
-        point = evaluate(model, a, accuracy)
-        hessian = curvature.hessian(model, point.root, point.scale, float)
-        return point, point.scale * hessian(point.scale * direction)
-
-    point, product = fast()
-    gradient, expected = jax.jvp(lambda a: jax.grad(mcad.objective, 1)(problem, a), (a,), (direction,))
+    point = jax.jit(lambda: evaluate(model_in(form, problem), a, accuracy))()
     assert point.objective == pytest.approx(plain.objective(*data, a, **options), rel=1e-12)
     np.testing.assert_allclose([point.x, point.y], plain.forms(*data, a, options["noise"]), rtol=1e-9)
-    np.testing.assert_allclose(point.gradient, gradient, rtol=1e-8)
-    np.testing.assert_allclose(product, expected, rtol=1e-8)
+    np.testing.assert_allclose(point.gradient, plain.gradient(*data, a, **options), rtol=1e-8)
+
+
+def test_the_solver_follows_a_change_to_f(monkeypatch):
+    """A term price · tr Σ_b adds price · Σ_b g_bn ‖s_n‖² to the gradient. No other code is told of it."""
+    S, G, C = plain.instance(0, radius=1500.0)
+    problem, price, original = mcad.Problem(S, G, C, 1.0, 512), 1e-3, objective.by_station
+    before = mcad.solve(problem).activity
+
+    def with_price(model, sigma):
+        values, others = original(model, sigma)
+        unwhitened = jax.lax.map(jnp.linalg.inv, model.noise) @ sigma
+        return values + price * jnp.trace(unwhitened, axis1=1, axis2=2).real, others
+
+    monkeypatch.setattr(objective, "by_station", with_price)
+    found = mcad.detect(problem)  # Unlike `solve`, it compiles anew after a patch.
+    a = found.scores
+    gradient = plain.gradient(S, G, C, a) + price * G.sum(0) * np.sum(abs(S) ** 2, axis=0)
+    assert found.converged and np.linalg.norm(np.clip(a - gradient, 0, 1) - a) < 1e-3
+    assert plain.residual(S, G, C, a) > 0.1 and abs(a - before).max() > 0.1
+    penalty = price * np.trace(plain.sigma(S, G, a), axis1=1, axis2=2).real.sum()
+    assert found.estimate.objective == pytest.approx(plain.objective(S, G, C, a) + penalty, abs=1e-6)
+
+
+autodiff_hessian = jax.jit(jax.hessian(mcad.objective, 1))
+
+
+def as_matrix(hessian, scale):
+    """From the scaled variables back to the activity."""
+    return jax.lax.map(hessian, jnp.diag(scale)) * scale
+
+
+@pytest.mark.parametrize("formed", [True, False], ids=["formed", "applied"])
+def test_the_hessian_equals_that_of_autodiff(formed, monkeypatch):
+    monkeypatch.setattr(costs, "forms_hessian", lambda *sizes: formed)
+    problem, (*_, a), _ = random_case(1, *SHAPES[0])
+
+    @jax.jit
+    def by_hand():
+        model = model_in("columns", problem)
+        point = evaluate(model, a)
+        return as_matrix(curvature.hessian(model, point.root, point.scale, float), point.scale)
+
+    np.testing.assert_allclose(by_hand(), autodiff_hessian(problem, a), rtol=1e-8, atol=1e-10)
+
+
+def test_the_fisher_information_and_h_equal_the_autodiff_hessian_where_the_data_are_as_expected():
+    problem, (S, G, _, a), options = random_case(1, *SHAPES[0])
+    problem = problem.replace(covariance=plain.sigma(S, G, a, options["noise"]))
+    expected = autodiff_hessian(problem, a)
+    found = mcad.fisher_information(problem, a) / problem.antennas.mean()
+    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
+    scale = jax.jit(lambda: evaluate(model_in("columns", problem), a).scale)()
+    np.testing.assert_allclose(scale**2, np.diag(expected), rtol=1e-8)
 
 
 @pytest.mark.parametrize("strongest", [1e2, 1e10])
-def test_the_tabled_hessian_is_near_the_exact_one_even_beside_a_station(strongest):
+def test_the_tabled_hessian_is_near_that_of_autodiff_even_beside_a_station(strongest):
     S, G, Y, a = plain.draw(0, edit=lambda S, G, a: np.put(G, np.flatnonzero(a)[0], strongest))
-    tabled, exact = both_hessians(mcad.Problem.from_received(S, G, Y), a)
+    problem = mcad.Problem.from_received(S, G, Y)
+    tabled, scale = tabled_hessian(problem, a)
+    exact = autodiff_hessian(problem, a) / np.outer(scale, scale)
     assert np.linalg.norm(tabled - exact, 2) < 0.01 * np.linalg.norm(exact, 2)
     np.testing.assert_allclose(np.diag(tabled), np.diag(exact), rtol=0.02)
 
 
 @jax.jit
-def both_hessians(problem, activity):
+def tabled_hessian(problem, activity):
     model = Model.of(*opened(problem))
     point = evaluate(model, activity)
     tabled = curvature.tabled_hessian(model, point.root, point.x, point.y, point.scale)
-    exact = curvature.hessian(model, point.root, point.scale, float)
-    return [jax.lax.map(hessian, jnp.eye(activity.size)) for hessian in (tabled, exact)]
+    return jax.lax.map(tabled, jnp.eye(activity.size)), point.scale
 
 
 def test_objective_is_right_in_float32_where_the_model_swamps_the_data(float32):
