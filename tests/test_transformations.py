@@ -5,12 +5,14 @@ import subprocess
 import sys
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import plain
 import pytest
 
 import jaxmcad as mcad
+from jaxmcad.detectors.names import command_names
 
 SCENARIO = mcad.Scenario(**plain.SMALL)
 
@@ -44,6 +46,45 @@ def test_strict_promotion_and_another_generator_stop_nothing():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.default_prng_impl("rbg"):
         slope, *_ = jax.eval_shape(everything, jax.random.key(0))
     assert slope.shape == (7, 210)
+
+
+def every_detector(key):
+    trial = SCENARIO.trial(key)
+    told = {"received": trial.received, "activity_rate": 0.1, "active_count": 21}
+    names = sorted(set(command_names()) - {"genie", "asymptotic"})
+    return [mcad.detect(trial.problem, name, **told).scores for name in names]
+
+
+def other_derivatives(key):
+    problem, truth = SCENARIO.sample(key)
+
+    def total(gains):
+        received = mcad.sample_received(key, problem.signatures, gains, truth, 16)
+        moved = mcad.Problem.from_received(problem.signatures, gains, received)
+        parts = (
+            mcad.posterior(moved, mcad.ExpectationPropagation(0.1)).probability,
+            mcad.estimate_channels(moved, received, truth).channels,
+            mcad.fisher_information(moved, truth),
+            mcad.predict_estimates(moved, truth, key, 2),
+        )
+        return sum(abs(part).sum() for part in parts)
+
+    return jax.grad(total)(problem.gains)
+
+
+def precisions(jaxpr):
+    """Those of all products, in the branches for every platform."""
+    for equation in jaxpr.eqns:
+        if equation.primitive is jax.lax.dot_general_p:
+            yield equation.params["precision"]
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from precisions(inner)
+
+
+@pytest.mark.parametrize("program", [everything, every_detector, other_derivatives])
+def test_under_vmap_every_product_asks_an_accelerator_for_full_precision(program, float32):
+    found = list(precisions(jax.make_jaxpr(jax.vmap(program))(jax.random.split(jax.random.key(0))).jaxpr))
+    assert len(found) > 100 and set(found) == {(jax.lax.Precision.HIGHEST,) * 2}
 
 
 @pytest.mark.parametrize("way", ["make_mesh", "shard_map"])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
+from jaxmcad.numerics.arrays import standard_numerics
 from jaxmcad.numerics.shapes import Flag
 
 T = TypeVar("T")
@@ -65,12 +66,14 @@ def sequential_on_cpu(
     them. If they share `first`, it is prepared once. The arguments must not be differentiated.
     """
 
+    @standard_numerics
     def whole(first: Any, *others: Any) -> T:
         return function(prepare(first), *others)
 
     single = jax.custom_batching.custom_vmap(whole)
 
     @single.def_vmap
+    @standard_numerics  # JAX traces this rule later, when the caller's settings have ended.
     def batch(size: int, batched: list[Any], first: Any, *others: Any) -> tuple[T, Any]:
         if any(jax.tree.leaves(batched[0])):
             result = _map(single, whole, batched, first, *others)
