@@ -1,4 +1,4 @@
-"""Devices with two sequences and two levels. All problems have one size, since each size costs a compilation."""
+"""Devices with two sequences and two levels. Nearly all have one size, since each size costs a compilation."""
 
 import functools
 import itertools
@@ -82,12 +82,16 @@ def test_propagation_is_exact_where_columns_do_not_interact():
     np.testing.assert_allclose([result.probability[:6], result.power[:6]], enumerated(S, G, Y), atol=1e-4)
 
 
-@pytest.mark.parametrize(("method", "atol"), [(SAMPLER, 0.02), (EP(), 0.1)], ids=["Gibbs", "propagation"])
-def test_padding_changes_nothing(method, atol):
+@pytest.mark.parametrize(
+    ("method", "from_unpadded", "from_exact"), [(SAMPLER, 0.02, 0.02), (EP(), 1e-4, 0.1)], ids=["Gibbs", "propagation"]
+)
+def test_padding_changes_nothing(method, from_unpadded, from_exact):
     given = draw(2, devices=4, length=4)
-    result = find(method, *padded(*given))
-    assert result.converged
-    np.testing.assert_allclose([result.probability[:8], result.power[:8]], enumerated(*given), atol=atol)
+    result, unpadded = find(method, *padded(*given)), find(method, *given)
+    assert result.converged and unpadded.converged
+    found = [result.probability[:8], result.power[:8]]
+    np.testing.assert_allclose(found, [unpadded.probability, unpadded.power], atol=from_unpadded)
+    np.testing.assert_allclose(found, enumerated(*given), atol=from_exact)
     np.testing.assert_allclose(result.probability[8:], RATE / 2, atol=1e-6)
 
 

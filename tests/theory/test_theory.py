@@ -101,11 +101,16 @@ def margin(problem, a):
     return nnls(np.vstack([root @ moves, moves[a == 0].any(0)]), np.eye(25)[-1], maxiter=5000)[1]
 
 
+def alike_stations(S, G):
+    """Then there are only 9 equations. With 18, every activity of 0s and 1s was identifiable."""
+    G[1] = 3 * G[0]
+
+
 @pytest.mark.parametrize("upper", [1.0, np.inf])
 def test_identifiability_agrees_with_its_definition(upper):
     verdicts = set()
-    for seed, active in itertools.product(range(3), (0, 4, 8, 11, 14, 19, 24)):
-        problem, a = network(seed, active, upper, decibels=10)
+    for seed, active, edit in itertools.product(range(3), (0, 4, 8, 11, 14, 19, 24), (None, alike_stations)):
+        problem, a = network(seed, active, upper, decibels=10, edit=edit)
         verdicts.add(verdict := mcad.is_identifiable(problem, a))
         assert verdict is not bool(has_another_activity(problem, a)), (seed, active)
         status = draw_estimates(problem, a, KEY, DRAWS, 1e-3, 50)[1]
@@ -113,7 +118,7 @@ def test_identifiability_agrees_with_its_definition(upper):
         assert set(status.name) == {"converged" if verdict else "not_identifiable"} or (
             verdict and (status == "not_identifiable").all() and margin(problem, a) < 0.01
         ), (seed, active)
-    assert verdicts == {True, False} or upper == 1
+    assert verdicts == {True, False}
 
 
 @pytest.mark.parametrize(
