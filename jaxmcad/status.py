@@ -44,8 +44,15 @@ class Outcome(enum.Enum):
     )
     upper_invalid = "upper must be above 0 (infinity is allowed)."
     covariance_not_finite = "covariance (or the received signal) holds NaN or infinity."
-    covariance_not_hermitian = "covariance is not Hermitian; it should be Y Yᴴ / M, with the conjugate transpose."
-    covariance_indefinite = "covariance is not positive semi-definite; it should be Y Yᴴ / M, with nothing subtracted."
+    covariance_not_hermitian = (
+        "covariance is not Hermitian; it should be Y Yᴴ / M, with the conjugate transpose. If the cause is rounding "
+        "(a lower precision, or quantisation), give the received signal instead, or replace C by (C + Cᴴ) / 2."
+    )
+    covariance_indefinite = (
+        "covariance is not positive semi-definite; it should be Y Yᴴ / M, with nothing subtracted. If the cause is "
+        "rounding (a lower precision, or quantisation), give the received signal instead. Without it, cast a "
+        "covariance that was computed in single precision back to complex64, or set its negative eigenvalues to 0."
+    )
     initial_invalid = "initial must be finite and lie between 0 and upper."
     tol_invalid = "tol must be above 0."
     activity_rate_invalid = "activity_rate must lie strictly between 0 and 1."

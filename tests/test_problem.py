@@ -81,6 +81,32 @@ def test_rounding_is_not_bad_input():
     assert mcad.Problem(S, G, low_rank).covariance.shape == C.shape
 
 
+def hermitian(matrices):
+    return (matrices + matrices.mT.conj()) / 2
+
+
+def test_a_covariance_that_was_cast_up_is_told_to_go_back():
+    exact = plain.covariance(Y[..., :3])
+    cast_up = hermitian(plain.covariance(Y[..., :3].astype(np.complex64)).astype(complex))
+    with pytest.raises(ValueError, match="semi-definite.*rounding.*back to complex64"):
+        mcad.Problem(S, G, cast_up)
+    mended = mcad.Problem(S, G, cast_up.astype(np.complex64))
+    np.testing.assert_allclose(mended.covariance, exact, atol=1e-6 * abs(exact).max())
+
+
+def test_a_quantised_covariance_is_mended_by_following_the_messages():
+    exact = plain.covariance(Y[..., :3])
+    step = abs(exact).max((1, 2), keepdims=True) / 2**8
+    quantised = step * np.floor(exact.real / step) + 1j * step * np.floor(exact.imag / step)
+    with pytest.raises(ValueError, match=r"not Hermitian.*quantisation.*\(C \+ Cᴴ\) / 2"):
+        mcad.Problem(S, G, quantised)
+    with pytest.raises(ValueError, match="semi-definite.*quantisation.*negative eigenvalues to 0"):
+        mcad.Problem(S, G, hermitian(quantised))
+    values, vectors = np.linalg.eigh(hermitian(quantised))
+    mended = mcad.Problem(S, G, (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT.conj())
+    assert (abs(mended.covariance - exact) < 8 * step).all()
+
+
 def test_fields_read_back_in_the_users_units():
     problem = mcad.Problem.from_received(S, G * 1e-13, Y * 10**-6.5, 1e-13)
     np.testing.assert_array_equal(problem.gains, G * 1e-13)
