@@ -1,6 +1,6 @@
 """What `jaxmcad detect` prints."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -44,8 +44,8 @@ def decisions(
             print("The upper bound is not 1, so give --active-count, or a --threshold in the units of the activity.")
     else:
         print(f"Detected {detected.sum()} active devices, as the {rule['active_count']} highest of each slot.")
-        if unfounded := (detected & (answers["activity"] == 0) & (answers.get("probability", 0) == 0)).sum():
-            print(f"{unfounded} of them have an estimate of 0, so their choice is arbitrary.")
+    for line in _ties(answers, sequences, by_count="active_count" in rule):
+        print(line)
     if len(detected) == 1 and 0 < detected.sum() <= _MOST_LISTED:
         numbers = np.column_stack(np.divmod(np.flatnonzero(detected), sequences))[:, : 1 + (sequences > 1)] + first
         print(
@@ -59,3 +59,28 @@ def decisions(
             f"Against the truth: {(active & ~declared).sum()} missed detections of {active.sum()} active devices, "
             f"{(alarms & idle).sum()} false alarms of {idle.sum()} idle ones."
         )
+
+
+def _ties(answers: Mapping[str, np.ndarray], sequences: int, by_count: bool) -> Iterator[str]:
+    """The decisions that the scores do not settle."""
+    shape = (len(answers["detected"]), -1, sequences)
+    scores = 1.0 * answers.get("probability", answers["activity"]).reshape(shape)
+    best, chosen = scores.max(2), answers["detected"].reshape(shape).any(2)
+    noun, verdict = "estimate", "is arbitrary"
+    if "probability" in answers:
+        noun, verdict = "probability", "follows the estimates, and is arbitrary where those are equal too"
+    if by_count:
+        unfounded = chosen & (best == 0) & (answers["activity"].reshape(shape) == 0).all(2)
+        if unfounded.any():
+            yield f"{unfounded.sum()} of them have an estimate of 0, so their choice is arbitrary."
+        tied = best == np.where(chosen, best, np.inf).min(1, keepdims=True)
+        cut = (tied & ~chosen).any(1) & ~unfounded.any(1)
+        if cut.any():
+            where = f" in {cut.sum()} slot(s)" * (len(cut) > 1)
+            yield (
+                f"The count cuts through a tie{where}: {(tied & chosen)[cut].sum()} of {tied[cut].sum()} devices with "
+                f"the same {noun} were chosen. The choice {verdict}."
+            )
+    torn = chosen & ((scores == best[..., None]).sum(2) > 1)
+    if torn.any():
+        yield f"{torn.sum()} detected device(s) have several sequences with the same {noun}. The choice {verdict}."
