@@ -46,7 +46,7 @@ class Problem(eqx.Module):
         noise_power: σ², for all stations or for each.
         antennas: M, for all stations or for each. `posterior` and `check_fit` need it, and unequal counts weight the
             stations in the likelihood.
-        upper: The bound on a, for all devices or for each. With gains of 1 and `upper=inf`, a is the received power.
+        upper: The bound on a, for all columns or for each. With gains of 1 and `upper=inf`, a is the received power.
         sequences: Q. Each Q consecutive columns are one device's, and it sends at most one of them. Gains, `upper`,
             estimates and probabilities keep an entry for each column. Rates and counts are of devices.
 
@@ -292,7 +292,7 @@ def checked_shapes(signatures: Any, gains: Any, noise_power: Any, antennas: Any,
     for name, value, size, owner in (
         ("noise_power", noise_power, len(gains), "station"),
         ("antennas", antennas, len(gains), "station"),
-        ("upper", upper, devices, "device"),
+        ("upper", upper, devices, "column of signatures"),
     ):
         if name != "antennas" or value is not None:
             given[name] = as_numbers(name, value, real=True)

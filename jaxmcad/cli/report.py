@@ -10,6 +10,7 @@ from jaxmcad.analysis.fit import Fit
 from jaxmcad.cli.common import one_line
 from jaxmcad.cli.slots import Slot
 from jaxmcad.files.reading.recording import Recording
+from jaxmcad.files.reading.truth import of_devices
 from jaxmcad.problem import has_known_gains
 
 _MOST_LISTED = 200
@@ -54,11 +55,15 @@ def decisions(
         )
     if "truth" in recording.arrays:
         active, declared = recording.arrays["truth"][solved], detected[solved]
-        idle, alarms = ~active.reshape(-1, sequences).any(1), declared.reshape(-1, sequences).any(1)
+        idle, alarms = ~of_devices(active, recording.sizes), of_devices(declared, recording.sizes)
+        missed = active & ~(alarms if recording.truth_lacks_sequences else declared)
+        noun = "devices" if active.sum() == (~idle).sum() else "columns"  # A truth may give a device two sequences.
         print(
-            f"Against the truth: {(active & ~declared).sum()} missed detections of {active.sum()} active devices, "
-            f"{(alarms & idle).sum()} false alarms of {idle.sum()} idle ones."
+            f"Against the truth: {missed.sum()} missed detections of {active.sum()} active {noun}, "
+            f"{(alarms & idle).sum()} false alarms of {idle.sum()} idle {'ones' if noun == 'devices' else 'devices'}."
         )
+        if recording.truth_lacks_sequences:
+            print("The truth does not say which sequences were sent, so a wrong sequence is not counted as an error.")
 
 
 def _ties(answers: Mapping[str, np.ndarray], sequences: int, by_count: bool) -> Iterator[str]:

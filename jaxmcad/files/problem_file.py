@@ -91,6 +91,11 @@ def load(  # type: ignore[misc]
     if "truth" not in recording.arrays:
         reasons = "".join(f" {note}." for note in recording.why_no_truth)
         raise ValueError(f'The file has no truth: name it with truth="NAME".{reasons}')
+    if recording.truth_lacks_sequences:
+        raise ValueError(
+            "The truth says which devices are active, but not which sequence each sent. return_truth needs an entry "
+            f"for each of the {recording.sizes['D']} columns; `jaxmcad detect` can use this truth as it is."
+        )
     return problem, recording.arrays["truth"][slice(None) if len(slots) > 1 else 0]
 
 

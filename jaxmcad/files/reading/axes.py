@@ -40,6 +40,7 @@ _ANY_TWO_IN_ONE = "()"  # In place of a variable's letters.
 _EACH_DEVICE = "*"
 _NOUNS = {"T": "slots", "B": "stations", "L": "symbols", "M": "antennas", "D": "devices", "C": "cells"}
 _NOUNS |= {"N": "devices in a cell", "I": "parts (real and imaginary)", "Q": "sequences"}
+_COLUMN_NOUNS = {"D": "columns", "N": "columns in a cell"}
 
 Cast = Mapping[str, Variable]  # The variable in each role.
 Reading = dict[str, str]  # For each role, a letter for each axis of its array; "1" for an axis of size 1.
@@ -81,18 +82,22 @@ def choices(variable: Variable, found: list[tuple[Reading, Sizes]]) -> list[Ques
     """Each way to read one variable, as a flag and in words. They are in alphabetical order, as none is preferred."""
     role, name = variable.role, variable.name
 
-    def in_words(group: str, sizes: Sizes) -> str:
-        text = " × ".join(f"{sizes[letter]} {_NOUNS[letter]}" for letter in group.strip("()"))
-        return f"({text})" if "(" in group else text
-
-    lines = {
-        f"  {flag(role)} {name}:{re.sub('[1*]', '', reading[role])} for "
-        + " × ".join(in_words(group, _own(reading[role], sizes)) for group in _groups(reading[role]) if group != "1")
-        for reading, sizes in found
-        if role in reading
-    }
+    lines = {f"  {as_choice(variable, reading[role], sizes)}" for reading, sizes in found if role in reading}
     text = f"Say what the axes of {name} ({shape_text(variable.array)}) are:"
     return [Question(text, {role: f"{name}:AXES"}), *map(Question, sorted(lines))]
+
+
+def as_choice(variable: Variable, spelled: str, sizes: Sizes) -> str:
+    """One way to read a variable, as a flag and in words."""
+    in_columns = variable.sequences > 1 and not _counts_devices(spelled)
+    nouns, own = _NOUNS | (_COLUMN_NOUNS if in_columns else {}), _own(spelled, sizes)
+
+    def in_words(group: str) -> str:
+        text = " × ".join(f"{own[letter]} {nouns[letter]}" for letter in group.strip("()"))
+        return f"({text})" if "(" in group else text
+
+    words = " × ".join(in_words(group) for group in _groups(spelled) if group != "1")
+    return f"{flag(variable.role)} {_with_letters(variable, spelled)} for {words}"
 
 
 def require_letters(variable: Variable) -> None:
@@ -127,6 +132,11 @@ def arrange(variable: Variable, spelled: str, sizes: Sizes) -> np.ndarray:
     return array.repeat(variable.sequences, -1) if spelled.endswith(_EACH_DEVICE) else array
 
 
+def in_devices(sizes: Sizes) -> Sizes:
+    """The sizes with D and N as counts of devices, where they were of columns."""
+    return sizes | {letter: sizes[letter] // sizes["Q"] for letter in "DN" if letter in sizes}
+
+
 def shape_text(array: np.ndarray) -> str:
     return "×".join(map(str, array.shape)) or "one number"
 
@@ -135,6 +145,10 @@ def describe(variable: Variable, spelled: str) -> str:
     joined = f", joined from {variable.joined[1]} cells" if variable.joined else ""
     axes = f" ({shape_text(variable.array)}{joined}) as {'×'.join(_groups(spelled))}"
     return variable.name + (f", {variable.array.item():g}" if variable.array.size == 1 else axes)
+
+
+def _with_letters(variable: Variable, spelled: str) -> str:
+    return f"{variable.name}:{re.sub('[1*]', '', spelled)}"
 
 
 def _groups(spelled: str) -> list[str]:
@@ -146,10 +160,14 @@ def _alphabet(variable: Variable) -> str:
     return ORDER[role].replace("D", "D" * (role in _MAY_BE_DIAGONAL) + devices) + "I" * (role in _MAY_BE_COMPLEX)
 
 
+def _counts_devices(spelled: str) -> bool:
+    """Beside Q, and with one value for each device, D and N count devices and not columns."""
+    return "Q" in spelled or spelled.endswith(_EACH_DEVICE)
+
+
 def _own(spelled: str, sizes: Sizes) -> Sizes:
-    """The sizes of one variable's axes. Beside Q, and with one value for each device, D and N count devices."""
-    per_device = "Q" in spelled or spelled.endswith(_EACH_DEVICE)
-    return sizes | {letter: sizes[letter] // sizes["Q"] for letter in "DN" if per_device and letter in sizes}
+    """The sizes of one variable's axes."""
+    return in_devices(sizes) if _counts_devices(spelled) else sizes
 
 
 def _combinations(

@@ -11,17 +11,21 @@ REAL_DATA = f"{problem.REAL_DATA} If an axis holds the real and imaginary parts,
 
 
 def of_devices(
-    signatures: Complex[np.ndarray, "L D"], gains: Float[np.ndarray, "B D"], truth: Bool[np.ndarray, "D"] | None
+    signatures: Complex[np.ndarray, "L D"],
+    gains: Float[np.ndarray, "B D"],
+    truth: Bool[np.ndarray, "devices"] | None,
+    sequences: int,
 ) -> Iterator[str]:
-    silent = ~gains.any(0)
-    if silent.mean() > 0.5 or (silent.any() and truth is not None and (silent != truth).all()):
+    silent, noun = ~gains.any(0), "devices" if sequences == 1 else "columns"
+    unheard = silent.reshape(-1, sequences).all(1)
+    if silent.mean() > 0.5 or (unheard.any() and truth is not None and (unheard != truth).all()):
         yield (
-            "Many devices have a gain of 0 at every station, so they cannot be detected. If these are just the idle "
-            "devices, the gains hold the answer and the error counts are too good. Give the gains of all devices."
+            f"Many {noun} have a gain of 0 at every station, so they cannot be detected. If these are just the idle "
+            f"{noun}, the gains hold the answer and the error counts are too good. Give the gains of all {noun}."
         )
     if _has_twins(signatures, gains):
         yield (
-            "Some devices share a signature (pilot), up to a factor, and their gains are in the same ratio at every "
+            f"Some {noun} share a signature (pilot), up to a factor, and their gains are in the same ratio at every "
             "station. The likelihood cannot tell them apart, so it may miss them all. Keep one column for each pilot."
         )
 

@@ -27,7 +27,7 @@ class Recording(NamedTuple):
     sizes: Sizes
     notes: list[str]
     rounding: Rounding | None
-    alternatives: list[Question]  # Variables that were passed over.
+    alternatives: list[Question]  # Variables and readings that were passed over.
     why_no_truth: list[str]
 
     def of_slot(self, role: str, slot: int) -> np.ndarray:
@@ -44,6 +44,11 @@ class Recording(NamedTuple):
     @property
     def counts_antennas(self) -> bool:
         return "antennas" in self.arrays or "received" in self.arrays
+
+    @property
+    def truth_lacks_sequences(self) -> bool:
+        """Whether the truth says only which devices are active, although each has several sequences."""
+        return self.arrays["truth"].shape[1] < self.sizes["D"]
 
     def problem(self, slot: int) -> Problem:
         given: dict[str, Any] = {"signatures": self.of_slot("signatures", slot), "gains": self.gains(slot)}
@@ -63,8 +68,8 @@ class Recording(NamedTuple):
         """What the user should know beside the answer, whatever the check of fit finds."""
         found = [alternative.text for alternative in self.alternatives]
         for slot in range(self.sizes["T"]):
-            active = self.of_slot("truth", slot) if "truth" in self.arrays else None
-            found += limits.of_devices(self.of_slot("signatures", slot), self.gains(slot), active)
+            active = truth.of_devices(self.of_slot("truth", slot), self.sizes) if "truth" in self.arrays else None
+            found += limits.of_devices(self.of_slot("signatures", slot), self.gains(slot), active, self.sizes["Q"])
         data = ["received"] if "received" in self.arrays else ["covariance", "signatures"]
         if not any(self.arrays[role].imag.any() for role in data):
             found.append(limits.REAL_DATA)
@@ -119,6 +124,8 @@ def understand(workspace: Workspace, options: Options) -> Recording:
     if true is not None:
         arrays["truth"] = true.active
         used.append(f"truth: {true.description}")
+        if true.doubt is not None:
+            casting.alternatives.append(Question(true.doubt))
     if options.get("conjugate"):
         arrays["signatures"] = arrays["signatures"].conj()
         used.append("the signatures are conjugated")

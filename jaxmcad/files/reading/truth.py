@@ -1,4 +1,7 @@
-"""The true activity: a mask, a signal that is zero for idle devices, or a list of device numbers."""
+"""The true activity: a mask, a signal that is zero for idle devices, or a list of device numbers.
+
+With several sequences for each device, all three forms are of columns. Only a mask may be of devices instead.
+"""
 
 import contextlib
 from typing import NamedTuple
@@ -25,9 +28,10 @@ class Claim(NamedTuple):
 
 
 class Truth(NamedTuple):
-    active: Bool[np.ndarray, "T D"]
+    active: Bool[np.ndarray, "T D"]  # For a mask of devices with several sequences, D counts devices.
     description: str
     is_mask: bool = False  # A mask is trusted over a signal or a list.
+    doubt: str | None = None
 
 
 def claims(workspace: Workspace, choice: Choice, cast: Cast) -> list[Claim]:
@@ -76,15 +80,49 @@ def read(found: list[Claim], sizes: Sizes, first: int) -> tuple[Truth | None, li
     truths, notes = [], []
     for claim in found:
         try:
-            truths.append(_truth(claim, sizes, first))
+            truths.append(_of_columns_or_devices(claim, sizes, first))
         except ValueError as error:
             if claim.asked:
                 raise Unclear(Question(f"{claim.name} cannot be the truth: {error}.", {"truth": None})) from None
             notes.append(f"{claim.name} is not used as the truth: {error} (see --truth)")
-    best = [truth for truth in truths if truth.is_mask] or truths
+    best = _most_trusted(truths, sizes)
     if any((truth.active != best[0].active).any() for truth in best):
         return None, [*notes, f"no truth is used, since {' and '.join(c.name for c in found)} disagree (see --truth)"]
     return (best[0], []) if best else (None, notes)
+
+
+def of_devices(active: Bool[np.ndarray, "*T columns"], sizes: Sizes) -> Bool[np.ndarray, "*T devices"]:
+    """Which devices are active, from a mask of columns or of devices."""
+    return active.reshape(*active.shape[:-1], sizes["D"] // sizes["Q"], -1).any(-1)
+
+
+def _most_trusted(truths: list[Truth], sizes: Sizes) -> list[Truth]:
+    """A mask of devices says less than a list or a signal of columns, so it is taken only if they contradict it."""
+    fine = [truth for truth in truths if truth.active.shape[1] == sizes["D"]]
+    coarse = [truth for truth in truths if truth.active.shape[1] < sizes["D"]]
+    agreeing = [t for t in fine if all((of_devices(t.active, sizes) == mask.active).all() for mask in coarse)]
+    return [truth for truth in fine if truth.is_mask] or agreeing or coarse
+
+
+def _of_columns_or_devices(claim: Claim, sizes: Sizes, first: int) -> Truth:
+    if sizes["Q"] == 1:
+        return _truth(claim, sizes, first)
+    coarse, devices = None, sizes["D"] // sizes["Q"]
+    with contextlib.suppress(ValueError):
+        coarse = _truth(claim, axes.in_devices(sizes) | {"Q": 1}, first)
+    try:
+        fine = _truth(claim, sizes, first)
+    except ValueError as error:
+        if coarse is None or not coarse.is_mask:
+            raise ValueError(f"{error}; nor is it a mask of the {devices} devices") from None
+        return coarse._replace(description=f"{coarse.description}, for each device and not each sequence")
+    if coarse is None or not fine.active.any():
+        return fine
+    mend = f"say --truth {claim.name}:TD or {claim.name}:DT" if coarse.is_mask else "give a mask of the devices"
+    return fine._replace(
+        doubt=f"{claim.name} is read as the truth of the {sizes['D']} columns, {sizes['Q']} for each device, but it "
+        f"could be that of the {devices} devices too. If so, {mend}."
+    )
 
 
 def _truth(claim: Claim, sizes: Sizes, first: int) -> Truth:
@@ -101,8 +139,9 @@ def _truth(claim: Claim, sizes: Sizes, first: int) -> Truth:
         # Unless the user names it, a truth without slots may be what a loop left of the last one.
         if sizes["T"] > 1 and claim.sure:
             with contextlib.suppress(ValueError):
-                active, description, _ = _truth(claim, sizes | {"T": 1}, first)
-                return Truth(active.repeat(sizes["T"], 0), f"{description}, the same in every slot")
+                one = _truth(claim, sizes | {"T": 1}, first)
+                description = f"{one.description}, the same in every slot"
+                return Truth(one.active.repeat(sizes["T"], 0), description, one.is_mask)
         raise
 
 
@@ -124,11 +163,11 @@ def _by_device(claim: Claim, sizes: Sizes) -> list[Truth]:
 
 
 def _nonzero(claim: Claim, variable: Variable, letters: str, sizes: Sizes) -> Truth | None:
-    signal, devices = axes.arrange(variable, letters, sizes), sizes["D"]
+    signal, count, noun = axes.arrange(variable, letters, sizes), sizes["D"], _noun(sizes)
     active, description = signal != 0, axes.describe(variable, letters)
     if not is_mask(signal):
-        if (np.sort(signal, axis=2) - signal.min() == np.arange(devices)[:, None]).all() and signal.min() in (0, 1):
-            raise ValueError(f"it holds each of the {devices} device numbers once, so it does not say which are active")
+        if (np.sort(signal, axis=2) - signal.min() == np.arange(count)[:, None]).all() and signal.min() in (0, 1):
+            raise ValueError(f"it holds each of the {count} {noun} numbers once, so it does not say which are active")
         if np.isrealobj(signal) and (abs(signal) == 1).all():
             active, description = signal > 0, f"{description}, active where it is 1 and not -1"
         elif active.all() and not claim.sure:
@@ -140,17 +179,15 @@ def _nonzero(claim: Claim, variable: Variable, letters: str, sizes: Sizes) -> Tr
 
 
 def _listed(claim: Claim, arrays: list[np.ndarray], sizes: Sizes, first: int) -> Truth:
-    slots, devices = sizes["T"], sizes["D"]
+    slots, count, noun = sizes["T"], sizes["D"], _noun(sizes)
     numbers = np.concatenate([array.ravel() for array in arrays])
     doubtful = numbers.size < 2 or is_mask(numbers) or names.spelling(claim.name) == "a"  # Perhaps a count.
     if (doubtful and not claim.sure) or numbers.dtype.kind in "bc" or (numbers % 1).any():
+        raise ValueError(f"it is neither a mask of {slots} slot(s) and {count} {noun}s, nor clearly a list of numbers")
+    if ((numbers < first) | (numbers >= first + count)).any():
         raise ValueError(
-            f"it is neither a mask of {slots} slot(s) and {devices} devices, nor clearly a list of numbers"
-        )
-    if ((numbers < first) | (numbers >= first + devices)).any():
-        raise ValueError(
-            f"it is not a mask of {devices} devices, nor a list of their numbers, which in this kind of file run "
-            f"from {first} to {first + devices - 1}"
+            f"it is not a mask of {count} {noun}s, nor a list of their numbers, which in this kind of file run "
+            f"from {first} to {first + count - 1}"
         )
     table = arrays[0].squeeze()
     if len(arrays) > 1 or slots == 1:
@@ -158,12 +195,16 @@ def _listed(claim: Claim, arrays: list[np.ndarray], sizes: Sizes, first: int) ->
     else:
         tables = {"TK": table, "KT": table.T} if table.ndim == 2 else {"T": table} if claim.sure and table.ndim else {}
         layouts = [list(rows) for letters, rows in tables.items() if claim.axes in (None, letters)]
-    numbering = np.arange(first, first + devices)
+    numbering = np.arange(first, first + count)
     masks = [np.array([np.isin(numbering, each) for each in lists]) for lists in layouts if len(lists) == slots]
     # Two users may pick one column, so a number may repeat. But many 0s and 1s are a mask of the wrong size.
     masks = [mask for mask in masks if mask.sum() == numbers.size] or masks * (claim.sure and not is_mask(numbers))
     if not masks:
-        raise ValueError(f"it is not a mask of {devices} devices, nor {slots} list(s) of different device numbers")
+        raise ValueError(f"it is not a mask of {count} {noun}s, nor {slots} list(s) of different {noun} numbers")
     if (masks[0] != masks[-1]).any():
-        raise ValueError(f"say {claim.name}:TK if each row lists a slot's devices, or {claim.name}:KT for each column")
-    return Truth(masks[0], f"{claim.name}, active devices as a list of their numbers, from {first}")
+        raise ValueError(f"say {claim.name}:TK if each row lists a slot's {noun}s, or {claim.name}:KT for each column")
+    return Truth(masks[0], f"{claim.name}, active {noun}s as a list of their numbers, from {first}")
+
+
+def _noun(sizes: Sizes) -> str:
+    return "device" if sizes["Q"] == 1 else "column"
