@@ -29,6 +29,7 @@ WORKSPACES = {
     "pilots of norm 1": ({"S": UNIT_NORM, "Beta": G * np.mean(abs(S) ** 2, axis=0)}, []),
     "antennas side by side": ({"Y": np.hstack(Y)}, ["L(BM)"]),
     "stations interleaved": ({"Y": USUAL["Y"].reshape(8, -1)}, ["L(MB)"]),
+    "a signal named R": ({"Y": None, "R": USUAL["Y"]}, ["LMB"]),
     "station, cell, device": ({"Beta": BY_CELL}, ["BCN"]),
     "cell, station, device": ({"Beta": BY_CELL.swapaxes(0, 1)}, ["CBN"]),
     "no usual name": (dict.fromkeys(USUAL) | {"Q 1": S, "ls": G, "Z": Y, "N0": 1.0}, ["Q 1", "ls", "Z", "N0"]),

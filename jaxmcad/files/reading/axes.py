@@ -45,6 +45,7 @@ _COLUMN_NOUNS = {"D": "columns", "N": "columns in a cell"}
 Cast = Mapping[str, Variable]  # The variable in each role.
 Reading = dict[str, str]  # For each role, a letter for each axis of its array; "1" for an axis of size 1.
 Sizes = dict[str, int]
+Found = list[tuple[Reading, Sizes]]
 
 
 def readings(cast: Cast, sizes: Sizes | None = None) -> Iterator[tuple[Reading, Sizes]]:
@@ -56,40 +57,51 @@ def readings(cast: Cast, sizes: Sizes | None = None) -> Iterator[tuple[Reading, 
             yield reading, agreed
 
 
-def plainest(cast: Cast) -> list[tuple[Reading, Sizes]]:
-    """The readings that fit, less those that are stranger than they need be."""
-    found = [(_strangeness(cast, *each), each) for each in readings(cast)]
+def plainest(cast: Cast, among: Found | None = None) -> Found:
+    """The readings that fit, or those given, less those that are stranger than they need be."""
+    found = [(_strangeness(cast, *each), each) for each in (readings(cast) if among is None else among)]
     least = min((strangeness for strangeness, _ in found), default=None)
     return [each for strangeness, each in found if strangeness == least]
 
 
-def stackings(cast: Cast, role: str) -> list[tuple[Reading, Sizes]]:
+def stackings(cast: Cast, role: str) -> Found:
     """The readings, such as L(BM), in which one axis of this role's variable holds two."""
-    return plainest({**cast, role: cast[role]._replace(axes=_ANY_TWO_IN_ONE)})
+    return plainest(with_two_in_one(cast, role))
 
 
-def ambiguity(cast: Cast, found: list[tuple[Reading, Sizes]]) -> Unclear:
+def with_two_in_one(cast: Cast, role: str) -> Cast:
+    return {**cast, role: cast[role]._replace(axes=_ANY_TWO_IN_ONE)}
+
+
+def ambiguity(cast: Cast, found: Found) -> Unclear:
     """The questions that tell these readings apart."""
     unsettled = [role for role in cast if len({reading[role] for reading, _ in found if role in reading}) > 1]
     if unsettled:
-        return Unclear(*(question for role in unsettled for question in choices(cast[role], found)))
+        every = list(readings(cast))
+        return Unclear(*(question for role in unsettled for question in choices(cast[role], found, every)))
     counts = " or ".join(map(str, sorted({sizes["M"] for _, sizes in found if "M" in sizes})))
     text = f"The sizes of the axes in brackets are ambiguous: give --antennas {counts}, or reshape the variable."
     return Unclear(Question(text, {"antennas": "NUMBER"}))
 
 
-def choices(variable: Variable, found: list[tuple[Reading, Sizes]]) -> list[Question]:
-    """Each way to read one variable, as a flag and in words. They are in alphabetical order, as none is preferred."""
+def choices(variable: Variable, plain: Found, every: Found) -> list[Question]:
+    """Each way to read one variable, in alphabetical order: the plain ones in words, and then the rest in short."""
     role, name = variable.role, variable.name
 
-    lines = {f"  {as_choice(variable, reading[role], sizes)}" for reading, sizes in found if role in reading}
+    def spellings(found: Found) -> set[str]:
+        return {_with_letters(variable, reading[role]) for reading, _ in found if role in reading}
+
+    lines = sorted({f"  {as_choice(variable, reading[role], sizes)}" for reading, sizes in plain if role in reading})
+    rest = sorted(spellings(every) - spellings(plain))
+    if rest:
+        lines.append(f"  These are less usual, but fit too: {', '.join(rest)}")
     text = f"Say what the axes of {name} ({shape_text(variable.array)}) are:"
-    return [Question(text, {role: f"{name}:AXES"}), *map(Question, sorted(lines))]
+    return [Question(text, {role: f"{name}:AXES"}), *map(Question, lines)]
 
 
 def as_choice(variable: Variable, spelled: str, sizes: Sizes) -> str:
     """One way to read a variable, as a flag and in words."""
-    in_columns = variable.sequences > 1 and not _counts_devices(spelled)
+    in_columns = variable.sequences > 1 and not counts_devices(spelled)
     nouns, own = _NOUNS | (_COLUMN_NOUNS if in_columns else {}), _own(spelled, sizes)
 
     def in_words(group: str) -> str:
@@ -132,6 +144,11 @@ def arrange(variable: Variable, spelled: str, sizes: Sizes) -> np.ndarray:
     return array.repeat(variable.sequences, -1) if spelled.endswith(_EACH_DEVICE) else array
 
 
+def counts_devices(spelled: str) -> bool:
+    """Beside Q, and with one value for each device, D and N count devices and not columns."""
+    return "Q" in spelled or spelled.endswith(_EACH_DEVICE)
+
+
 def in_devices(sizes: Sizes) -> Sizes:
     """The sizes with D and N as counts of devices, where they were of columns."""
     return sizes | {letter: sizes[letter] // sizes["Q"] for letter in "DN" if letter in sizes}
@@ -160,14 +177,9 @@ def _alphabet(variable: Variable) -> str:
     return ORDER[role].replace("D", "D" * (role in _MAY_BE_DIAGONAL) + devices) + "I" * (role in _MAY_BE_COMPLEX)
 
 
-def _counts_devices(spelled: str) -> bool:
-    """Beside Q, and with one value for each device, D and N count devices and not columns."""
-    return "Q" in spelled or spelled.endswith(_EACH_DEVICE)
-
-
 def _own(spelled: str, sizes: Sizes) -> Sizes:
     """The sizes of one variable's axes."""
-    return in_devices(sizes) if _counts_devices(spelled) else sizes
+    return in_devices(sizes) if counts_devices(spelled) else sizes
 
 
 def _combinations(

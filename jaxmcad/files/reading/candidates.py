@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Complex
 
 from jaxmcad.files.formats.values import Cells, Value, Values, arrays_of
 from jaxmcad.files.reading import names
@@ -13,6 +13,7 @@ from jaxmcad.files.reading.names import flag
 Choice = str | ArrayLike | None  # The user's: `NAME`, `NAME:AXES` or the values themselves.
 GIVEN = "the value given"
 IN_DB = {"gains": "gains_db", "noise_power": "noise_db", "transmit_power": "transmit_power_db"}
+_MOST_SKEW = 0.25  # Of the largest entry. A signal's is about 1.
 _REAL = (*IN_DB, "antennas", "upper")
 _FOR_EACH_DEVICE = ("signatures", "gains", "transmit_power", "upper", "truth")
 
@@ -76,7 +77,16 @@ def is_suited(variable: Variable) -> bool:
     """Whether to list it for a role that its name does not suggest."""
     if variable.role in IN_DB:
         return bool(variable.array.all()) or not is_mask(variable.array)
-    return variable.array.squeeze().ndim >= 2
+    one_antenna = variable.role == "received" and np.iscomplexobj(variable.array)
+    return variable.array.squeeze().ndim >= 2 - one_antenna
+
+
+def is_hermitian(matrices: Complex[np.ndarray, "T B L L"]) -> bool:
+    """Whether any is near enough to be a covariance, however coarsely it was rounded. NaN rules nothing out."""
+    matrices = matrices.astype(complex)
+    with np.errstate(all="ignore"):
+        skew, size = (abs(each).max((2, 3)) for each in (matrices - matrices.mT.conj(), matrices))
+    return not (skew > _MOST_SKEW * size).all()
 
 
 def is_mask(array: np.ndarray) -> bool:

@@ -20,6 +20,10 @@ def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
+def noun(role: str) -> str:
+    return role.replace("_", " ").replace("received", "received signal")
+
+
 def spelling(name: str) -> str:
     return name.rpartition(".")[2].lower().replace("_", "")
 

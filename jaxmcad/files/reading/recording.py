@@ -9,15 +9,22 @@ import numpy as np
 
 from jaxmcad.files.formats.values import Unreadable
 from jaxmcad.files.formats.workspace import Workspace
-from jaxmcad.files.reading import axes, limits, names, rounding, truth
+from jaxmcad.files.reading import axes, limits, names, other_readings, rounding, truth
 from jaxmcad.files.reading.axes import Cast, Reading, Sizes
-from jaxmcad.files.reading.candidates import IN_DB, Variable, as_variable, look_up
+from jaxmcad.files.reading.candidates import IN_DB, Variable, as_variable, is_hermitian, look_up
 from jaxmcad.files.reading.names import flag
+from jaxmcad.files.reading.other_readings import Offer
 from jaxmcad.files.reading.questions import Options, Question, Unclear
 from jaxmcad.files.reading.roles import Casting, listed
 from jaxmcad.files.reading.rounding import Rounding
 from jaxmcad.numerics.arrays import as_count
 from jaxmcad.problem import Problem
+from jaxmcad.status import Outcome
+
+_SHAPES = (
+    "Signatures are L×D (or L×D×Q, with --sequences Q), gains B×D, and the received signal B×L×M or the covariance "
+    "B×L×L, in any order."
+)
 
 
 class Recording(NamedTuple):
@@ -112,6 +119,8 @@ def understand(workspace: Workspace, options: Options) -> Recording:
         if role in IN_DB and (arrays[role] < 0).any():
             text = f"{variable.name} ({role}) holds negative values. If they are in dB, pass {flag(IN_DB[role])}"
             questions.append(Question(f"{text} (beside watts, dBm are 30 too high).", {IN_DB[role]: True}))
+    if "covariance" in arrays:
+        _require_hermitian(cast, arrays["covariance"])
     if "received" in cast and (ragged := cast["received"].ragged):
         arrays["antennas"] = ragged[1][None]
     if "received" in arrays and "antennas" in arrays and not _counts_agree(arrays["received"], arrays["antennas"]):
@@ -142,7 +151,9 @@ def _sequences(workspace: Workspace, options: Options) -> int:
     if count is None and "Q" in str(options.get("signatures")).partition(":")[2].upper():
         with contextlib.suppress(ValueError):
             name, value, letters = look_up("signatures", options["signatures"], workspace.values)
-            count = dict(zip(letters or "", as_variable("signatures", name, value).array.shape, strict=True))["Q"]
+            array, letters = as_variable("signatures", name, value).array, letters or ""
+            shape = array.shape if len(letters) == array.ndim else array.squeeze().shape
+            count = dict(zip(letters, shape, strict=True))["Q"]
     if count is None and {"signatures", "gains", "covariance", "sequences"} <= workspace.values.keys():
         stored = workspace.values["sequences"]
         if (
@@ -158,25 +169,39 @@ def _sequences(workspace: Workspace, options: Options) -> int:
 def _infer(casting: Casting, cast: Cast) -> tuple[Reading, Sizes]:
     """The one reading in which all sizes agree."""
     readings = axes.plainest(cast)
-    if len(readings) > 1:
-        raise axes.ambiguity(cast, readings)
-    if readings:
+    if len(readings) == 1:
         return readings[0]
+    offers = [*other_readings.in_other_role(casting.cast), *other_readings.with_sequences(casting.cast)]
+    if readings:
+        raise Unclear(*_one_fix([list(axes.ambiguity(cast, readings).questions), *offers]))
     shapes = ", ".join(f"{v.name} ({role}) is {axes.shape_text(v.array)}" for role, v in cast.items())
     text = f"The shapes do not agree: {shapes}."
     unlettered = {role: variable._replace(axes=None) for role, variable in cast.items()}
     if any(axes.readings(unlettered)):
         fix = {role: variable.name for role, variable in cast.items() if variable.axes}
-        raise Unclear(Question(f"{text} They would with other letters for the axes.", fix))
-    roles = [role for role in (*axes.OBSERVATIONS, "gains", "signatures") if role in cast]
-    suitable = {role: listed(casting.candidates(role)) for role in roles}
-    others = [Question(f"For {flag(r)}, these would agree: {found}.") for r, found in suitable.items() if found]
-    for role in roles[:2]:
-        if stacked := axes.stackings(cast, role):
-            advice = "They would if one axis holds two. In brackets, the first letter changes the slowest."
-            raise Unclear(Question(f"{text} {advice}"), *axes.choices(cast[role], stacked), *others)
-    advice = "Signatures are L×D, gains B×D, and the received signal B×L×M or the covariance B×L×L, in any order."
-    raise Unclear(Question(f"{text} {advice}"), *others)
+        raise Unclear(*_one_fix([[Question(f"{text} They would with other letters for the axes.", fix)], *offers]))
+    offers += other_readings.stacked(cast)
+    # Whatever could be a covariance could be a signal too, so it is listed once.
+    suitable = {role: listed(casting.candidates(role)) for role in ("received", "gains", "signatures")}
+    flags = {"received": "--received or --covariance", "gains": "--gains", "signatures": "--signatures"}
+    others = [Question(f"For {flags[r]}, these would agree: {found}.") for r, found in suitable.items() if found]
+    raise Unclear(Question(f"{text} {_SHAPES}"), *_one_fix(offers), *others)
+
+
+def _one_fix(offers: list[Offer]) -> list[Question]:
+    """All the offers' lines. They exclude each other, so the command can have blanks for only the first."""
+    lines = [line if index == 0 else Question(line.text) for index, offer in enumerate(offers) for line in offer]
+    if len(offers) > 1:
+        lines.append(Question("The right choice may be in any of these lists. Give the flags on its line."))
+    return lines
+
+
+def _require_hermitian(cast: Cast, covariance: np.ndarray) -> None:
+    """A signal with as many antennas as symbols has the shape of a covariance."""
+    if not is_hermitian(covariance):
+        text = f"{Outcome.covariance_not_hermitian.value} It was read from {cast['covariance'].name}."
+        lines = [line.text for offer in other_readings.in_other_role(cast) for line in offer]
+        raise Unclear(*map(Question, [text, *lines]))
 
 
 def _unread(workspace: Workspace, options: Options) -> Iterator[str]:

@@ -11,6 +11,8 @@ from jaxmcad.files.formats.workspace import Workspace
 from jaxmcad.files.reading import axes, names
 from jaxmcad.files.reading.axes import OBSERVATIONS, Cast, shape_text
 from jaxmcad.files.reading.candidates import GIVEN, IN_DB, Variable, as_variable, is_plausible, is_suited, look_up
+from jaxmcad.files.reading.names import noun
+from jaxmcad.files.reading.other_readings import sequence_readings
 from jaxmcad.files.reading.questions import Options, Question, Unclear
 
 ROLES = ("signatures", "gains", *OBSERVATIONS, "transmit_power", "noise_power", "antennas", "upper", "truth")
@@ -66,15 +68,19 @@ class Casting:
             held = ", ".join(sorted(workspace.values, key=str.lower))
             self.questions.append(Question(f"The file holds: {held or 'nothing'}."))
 
-    def candidates(self, role: str) -> list[Variable]:
-        """The variables without a role whose values and shape suit this one, in alphabetical order."""
+    def unused(self, role: str) -> list[Variable]:
+        """The variables without a role whose values suit this one, in alphabetical order."""
         found = []
         for name in sorted(self._free.keys() - {variable.name for variable in self.cast.values()}):
             with contextlib.suppress(ValueError):
-                variable = self._variable(role, name, self._free[name], most=_MOST_EXPANDED)
-                if is_suited(variable) and _fit({**self.cast, role: variable}):
-                    found.append(variable)
-        return found
+                found.append(self._variable(role, name, self._free[name], most=_MOST_EXPANDED))
+        return [variable for variable in found if is_suited(variable)]
+
+    def candidates(self, role: str) -> list[Variable]:
+        """The unused variables whose shape suits this role too, if need be with several sequences for each device."""
+        rest = {r: variable for r, variable in self.cast.items() if not {r, role} <= set(OBSERVATIONS)}
+        casts = ({**rest, role: variable} for variable in self.unused(role))
+        return [cast[role] for cast in casts if _fit(cast) or any(sequence_readings(cast))]
 
     def _variable(self, *given: Any, **options: Any) -> Variable:
         return as_variable(*given, **options)._replace(sequences=self.sequences)
@@ -150,12 +156,15 @@ class Casting:
             v for v in others if v.name in survivors and names.is_own(role, v.name) == names.is_own(role, taken.name)
         ]
         if equals:
-            text = f"{listed([taken, *equals])} could each be the {_noun(role)}: name one with {names.flag(role)}."
+            text = f"{listed([taken, *equals])} could each be the {noun(role)}: name one with {names.flag(role)}."
+            if more := [v for v in self.candidates(role) if v.name not in {equal.name for equal in equals}]:
+                text += f" These have a suitable shape too: {listed(more)}."
             self.questions.append(Question(text, {role: "NAME"}))
             return
-        start = f"{listed([taken])} is taken as the {_noun(role)}, but"
+        start = f"{listed([taken])} is taken as the {noun(role)}, but"
         if role == "gains" and taken.array.size == 1 and self.options.get(role) is None:
-            unknown = [v for v in self.candidates(role) if v.array.size > 1 and not names.is_recognised(role, v.name)]
+            unknown = [v for v in self.unused(role) if v.array.size > 1 and not names.is_recognised(role, v.name)]
+            unknown = [v for v in unknown if _fit({**self.cast, role: v})]
             if unknown := [v for v in unknown if (v.array != np.floor(v.array)).any()]:  # Not counts or indices.
                 self.alternatives.append(Question(f"{start} {listed(unknown)} could be too (see --gains)."))
         for other in others:
@@ -209,9 +218,5 @@ def _same(one: np.ndarray, other: np.ndarray) -> bool:
     return any(one.shape == each.shape and np.allclose(one, each, 1e-6, 0) for each in (other, other.T))
 
 
-def _noun(role: str) -> str:
-    return role.replace("_", " ").replace("received", "received signal")
-
-
 def _misfit(variable: Variable) -> str:
-    return f"{variable.name} is not used as the {_noun(variable.role)}, since its size does not fit"
+    return f"{variable.name} is not used as the {noun(variable.role)}, since its size does not fit"

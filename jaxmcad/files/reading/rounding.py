@@ -30,7 +30,8 @@ def in_own_precision(covariance: np.ndarray) -> Complex[np.ndarray, "T B L L"]:
         return double if np.array_equal(double, np.round(double)) and abs(double).max() < 2**24 else single
     # Arithmetic after the cast fills the digits again, but a singular covariance keeps its negative eigenvalues.
     values = np.linalg.eigvalsh(double + double.mT.conj())
-    deficit = np.max(-values[..., 0] / np.maximum(values.sum(-1), np.finfo(float).tiny))
+    with np.errstate(over="ignore"):  # What is no covariance can have a negative trace.
+        deficit = np.max(-values[..., 0] / np.maximum(values.sum(-1), np.finfo(float).tiny))
     return single if 2e-12 < deficit < 4 * np.finfo(np.float32).eps and of(double) is None else double
 
 
