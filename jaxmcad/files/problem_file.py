@@ -78,7 +78,8 @@ def load(  # type: ignore[misc]
     slots = range(recording.sizes["T"])
     problems = [recording.problem(slot) for slot in slots]
     problem = jax.tree.map(lambda *each: jnp.stack(each), *problems) if len(slots) > 1 else problems[0]
-    for caution in recording.cautions():
+    rivals = [f"{note}." for role, note in recording.rivals.items() if return_truth or role != "truth"]
+    for caution in [*rivals, *recording.cautions()]:
         warnings.warn(caution, stacklevel=2)
     if any(map(recording.is_spoilt_by_rounding, slots)):
         warnings.warn(

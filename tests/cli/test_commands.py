@@ -75,6 +75,11 @@ def test_a_list_of_device_numbers_is_the_truth(run):
     assert "A is not used" not in output
 
 
+def test_a_signal_that_was_passed_over_for_its_name_is_mentioned(run):
+    np.savez("two.npz", S=S, Beta=G, y=Y, yn=Y + 1, sigma_sqr=1)
+    assert "yn (7×8×512) would fit as the received signal too" in run("detect", "two.npz")[1]
+
+
 def test_active_count_chooses_the_highest(run):
     status, output, _ = run("detect", "data.npz", "--transmit-power", 1e3, "--upper", "inf", "--active-count", 21)
     assert status == 0 and "0 missed detections of 21 active devices, 0 false alarms" in output

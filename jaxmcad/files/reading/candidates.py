@@ -77,6 +77,8 @@ def is_suited(variable: Variable) -> bool:
     """Whether to list it for a role that its name does not suggest."""
     if variable.role in IN_DB:
         return bool(variable.array.all()) or not is_mask(variable.array)
+    if variable.role == "truth":
+        return is_mask(variable.array)
     one_antenna = variable.role == "received" and np.iscomplexobj(variable.array)
     return variable.array.squeeze().ndim >= 2 - one_antenna
 

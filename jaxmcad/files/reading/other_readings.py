@@ -17,7 +17,7 @@ def in_other_role(cast: Cast) -> Iterator[Offer]:
     for role, other in itertools.permutations(OBSERVATIONS):
         if role in cast:
             variable = cast[role]._replace(role=other, axes=None)
-            recast = {name: each for name, each in cast.items() if name != role} | {other: variable}
+            recast: Cast = {name: each for name, each in cast.items() if name != role} | {other: variable}
             if not any(axes.readings(recast)):
                 recast = axes.with_two_in_one(recast, other)
             lines = _choices(recast, other)

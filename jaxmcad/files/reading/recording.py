@@ -36,6 +36,7 @@ class Recording(NamedTuple):
     rounding: Rounding | None
     alternatives: list[Question]  # Variables and readings that were passed over.
     why_no_truth: list[str]
+    rivals: dict[str, str]  # For a role that was filled by name, the note on other variables that would fit it.
 
     def of_slot(self, role: str, slot: int) -> np.ndarray:
         return self.arrays[role][slot % len(self.arrays[role])]
@@ -135,14 +136,15 @@ def understand(workspace: Workspace, options: Options) -> Recording:
         used.append(f"truth: {true.description}")
         if true.doubt is not None:
             casting.alternatives.append(Question(true.doubt))
+    rivals = dict(_rivals(casting, arrays, sizes))
     if options.get("conjugate"):
         arrays["signatures"] = arrays["signatures"].conj()
         used.append("the signatures are conjugated")
     rounded = rounding.of(arrays["covariance"]) if "covariance" in arrays else None
     if rounded is not None:
         used.append(f"the covariance was rounded to {rounded.digits} digits")
-    notes = [*used, *notes, *left, *_unread(workspace, options)]
-    return Recording(arrays, sizes, notes, rounded, casting.alternatives, left)
+    notes = [*used, *rivals.values(), *notes, *left, *_unread(workspace, options)]
+    return Recording(arrays, sizes, notes, rounded, casting.alternatives, left, rivals)
 
 
 def _sequences(workspace: Workspace, options: Options) -> int:
@@ -202,6 +204,14 @@ def _require_hermitian(cast: Cast, covariance: np.ndarray) -> None:
         text = f"{Outcome.covariance_not_hermitian.value} It was read from {cast['covariance'].name}."
         lines = [line.text for offer in other_readings.in_other_role(cast) for line in offer]
         raise Unclear(*map(Question, [text, *lines]))
+
+
+def _rivals(casting: Casting, arrays: dict[str, np.ndarray], sizes: Sizes) -> Iterator[tuple[str, str]]:
+    for role in (role for role in ("signatures", "gains", *axes.OBSERVATIONS, "truth") if role in arrays):
+        found = casting.rivals(role, arrays[role], sizes)
+        if found:
+            text = f"{listed(found)} would fit as the {names.noun(role)} too"
+            yield role, f"{text}, so the choice was made by name alone (see {flag(role)})"
 
 
 def _unread(workspace: Workspace, options: Options) -> Iterator[str]:

@@ -9,8 +9,17 @@ import numpy as np
 from jaxmcad.files.formats.values import Unreadable
 from jaxmcad.files.formats.workspace import Workspace
 from jaxmcad.files.reading import axes, names
-from jaxmcad.files.reading.axes import OBSERVATIONS, Cast, shape_text
-from jaxmcad.files.reading.candidates import GIVEN, IN_DB, Variable, as_variable, is_plausible, is_suited, look_up
+from jaxmcad.files.reading.axes import OBSERVATIONS, Cast, Sizes, shape_text
+from jaxmcad.files.reading.candidates import (
+    GIVEN,
+    IN_DB,
+    Variable,
+    as_variable,
+    is_hermitian,
+    is_plausible,
+    is_suited,
+    look_up,
+)
 from jaxmcad.files.reading.names import noun
 from jaxmcad.files.reading.other_readings import sequence_readings
 from jaxmcad.files.reading.questions import Options, Question, Unclear
@@ -81,6 +90,26 @@ class Casting:
         rest = {r: variable for r, variable in self.cast.items() if not {r, role} <= set(OBSERVATIONS)}
         casts = ({**rest, role: variable} for variable in self.unused(role))
         return [cast[role] for cast in casts if _fit(cast) or any(sequence_readings(cast))]
+
+    def rivals(self, role: str, taken: np.ndarray, sizes: Sizes) -> list[Variable]:
+        """The unused variables that fit as well as the array that was taken for its name, and have other values.
+
+        Recognised names are left out, since they were weighed already, and so is the transmit power, which has a note.
+        """
+        if self.options.get(role) is not None or taken.size == 1:
+            return []
+        if role in OBSERVATIONS:  # What was taken may be the last slot of another variable.
+            sizes = {letter: size for letter, size in sizes.items() if letter != "T"}
+
+        def is_rival(variable: Variable) -> bool:
+            if any(names.is_recognised(each, variable.name) for each in (role, "transmit_power", "truth")):
+                return False
+            found = axes.readings({role: variable}, sizes)
+            arrays = [axes.arrange(variable, reading[role], agreed) for reading, agreed in found]
+            arrays = [array for array in arrays if array.size > 1 and (role != "covariance" or is_hermitian(array))]
+            return bool(arrays) and not any(_same(1.0 * array, 1.0 * taken) for array in arrays)
+
+        return [variable for variable in self.unused(role) if is_rival(variable)]
 
     def _variable(self, *given: Any, **options: Any) -> Variable:
         return as_variable(*given, **options)._replace(sequences=self.sequences)

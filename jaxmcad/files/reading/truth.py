@@ -93,7 +93,7 @@ def read(found: list[Claim], sizes: Sizes, first: int) -> tuple[Truth | None, li
 
 def of_devices(active: Bool[np.ndarray, "*T columns"], sizes: Sizes) -> Bool[np.ndarray, "*T devices"]:
     """Which devices are active, from a mask of columns or of devices."""
-    return active.reshape(*active.shape[:-1], sizes["D"] // sizes["Q"], -1).any(-1)
+    return np.asarray(active.reshape(*active.shape[:-1], sizes["D"] // sizes["Q"], -1).any(-1))
 
 
 def _most_trusted(truths: list[Truth], sizes: Sizes) -> list[Truth]:

@@ -140,3 +140,32 @@ def test_what_is_no_truth(truth, cause, load):
     assert_same(load({"support": truth}))
     with pytest.raises(ValueError, match=f"no truth.*{cause}"):
         load({"support": truth}, return_truth=True)
+
+
+@pytest.mark.parametrize(
+    ("changes", "role", "name"),
+    [
+        ({"other": 2 * Y}, "received", "Y"),
+        ({"other": np.stack([2 * Y, Y])}, "received", "Y"),  # Y is what a loop over slots left.
+        ({"other": S.conj()}, "signatures", "S"),
+        ({"other": np.sqrt(G)}, "gains", "Beta"),
+        ({"other": 2 * plain.covariance(Y), "Y": None, "C": plain.covariance(Y), "M": 9}, "covariance", "C"),
+    ],
+)
+def test_a_choice_by_name_mentions_what_else_would_fit(changes, role, name, load):
+    with pytest.warns(UserWarning, match=rf"^other \(.*\) would fit .*--{role}") as caught:
+        assert_same(load(changes))
+    assert len(caught) == 1
+    assert_same(load(changes, **{role: name}))
+
+
+def test_another_mask_is_mentioned_only_if_the_truth_is_wanted(load):
+    masks = {"a": ACTIVE, "on": ~ACTIVE, "copy": ACTIVE}
+    assert_same(load(masks))
+    with pytest.warns(UserWarning, match=r"^on \(1×12\) would fit as the truth"):
+        np.testing.assert_array_equal(load(masks, return_truth=True)[1], ACTIVE)
+
+
+def test_copies_and_what_does_not_fit_are_not_mentioned(load):
+    assert_same(load({"copy": Y, "turned": S.T, "C": plain.covariance(Y), "H": 1j * G, "count": 3}))
+    assert_same(load({"Y": None, "C": plain.covariance(Y), "M": 9, "skew": Y[..., :5]}))
