@@ -186,7 +186,8 @@ class Casting:
         ]
         if equals:
             text = f"{listed([taken, *equals])} could each be the {noun(role)}: name one with {names.flag(role)}."
-            if more := [v for v in self.candidates(role) if v.name not in {equal.name for equal in equals}]:
+            more = [v for v in self.candidates(role) if v.name not in {equal.name for equal in equals}]
+            if more:
                 text += f" These have a suitable shape too: {listed(more)}."
             self.questions.append(Question(text, {role: "NAME"}))
             return
