@@ -78,7 +78,8 @@ def load(  # type: ignore[misc]
     slots = range(recording.sizes["T"])
     problems = [recording.problem(slot) for slot in slots]
     problem = jax.tree.map(lambda *each: jnp.stack(each), *problems) if len(slots) > 1 else problems[0]
-    for caution in recording.cautions():
+    rivals = [f"{note}." for role, note in recording.rivals.items() if return_truth or role != "truth"]
+    for caution in [*rivals, *recording.cautions()]:
         warnings.warn(caution, stacklevel=2)
     if any(map(recording.is_spoilt_by_rounding, slots)):
         warnings.warn(
@@ -91,6 +92,11 @@ def load(  # type: ignore[misc]
     if "truth" not in recording.arrays:
         reasons = "".join(f" {note}." for note in recording.why_no_truth)
         raise ValueError(f'The file has no truth: name it with truth="NAME".{reasons}')
+    if recording.truth_lacks_sequences:
+        raise ValueError(
+            "The truth says which devices are active, but not which sequence each sent. return_truth needs an entry "
+            f"for each of the {recording.sizes['D']} columns; `jaxmcad detect` can use this truth as it is."
+        )
     return problem, recording.arrays["truth"][slice(None) if len(slots) > 1 else 0]
 
 
