@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxmcad.detectors.decisions import Marks, Scores, best_columns, declared
 from jaxmcad.numerics.arrays import as_numbers
@@ -56,9 +57,14 @@ def _declared(detection: Any, trial: Any, at_half: bool) -> Marks:
 def _scores_and_ties(detection: Any, trial: Any) -> tuple[Scores, Scores]:
     """NaN is an error. Ties are broken at random, by draws that depend on the trial's number alone."""
     scores = np.asarray(detection.scores, float)
-    stream = np.random.PCG64(_TIE_SEED).advance(trial.number * scores.shape[-1])
+    ties = lasting_uniforms(scores.size, skip=trial.number * scores.shape[-1]).reshape(scores.shape)
     errors = np.where(trial.truth > 0, -np.inf, np.inf)
-    return np.where(np.isnan(scores), errors, scores), np.random.Generator(stream).random(scores.shape)
+    return np.where(np.isnan(scores), errors, scores), ties
+
+
+def lasting_uniforms(count: int, skip: int = 0) -> Float[np.ndarray, "count"]:
+    """Always the same draws from [0, 1). NumPy promises that for the raw bits, but not for a `Generator`."""
+    return (np.random.PCG64(_TIE_SEED).advance(skip).random_raw(count) >> 11) / 2**53
 
 
 def as_ratio(value: Any) -> tuple[float, float]:

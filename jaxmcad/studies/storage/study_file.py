@@ -1,5 +1,6 @@
 """The study file: a `.npz` that can be resumed."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ from jaxmcad.files.formats.workspace import read_npz
 from jaxmcad.files.writing import PathLike, suffix_of, write_arrays
 from jaxmcad.metrics.curves import ErrorCurve
 from jaxmcad.metrics.tally import MetricSums, Sums, Tally
-from jaxmcad.metrics.thresholds import MOST_BITS, NO_BITS, STANDARD
+from jaxmcad.metrics.thresholds import MOST_BITS, NO_BITS, STANDARD, standardised
 from jaxmcad.studies.storage import exports
 from jaxmcad.studies.study import Study
 from jaxmcad.version import __version__
@@ -62,7 +63,7 @@ def read_study(path: PathLike) -> tuple[Study, str]:
             abouts, settings = json.loads(str(stored["curves"])), dict(json.loads(str(stored["settings"])))
             _require(version >= 1 and len(abouts) == len(stored["trials"]), "the number of curves")
             read = _read_format_1 if version == 1 else _read_curve
-            curves = tuple(_checked(read(stored, *each)) for each in enumerate(abouts))
+            curves = tuple(_as_on_any_machine(_checked(read(stored, *each))) for each in enumerate(abouts))
             return Study(curves, settings), str(stored["library_version"])
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a jaxmcad study, or it is damaged: {error!r}.") from error
@@ -107,13 +108,20 @@ def _checked(curve: ErrorCurve) -> ErrorCurve:
     _require(
         rising.all() and (tally.errors <= tally.devices).all() and (tally.trials or not tally.devices.any()), "errors"
     )
-    _require((np.diff(tally.thresholds) > 0).all() and np.isin(STANDARD, tally.thresholds).all(), "the thresholds")
+    _require((np.diff(tally.thresholds) > 0).all(), "the thresholds")
     _require(tally.bits in range(MOST_BITS + 1) and curve.seconds >= 0, "bits or seconds")
     _require(sum(curve.statuses.values()) <= tally.trials >= curve.padded_trials, "the number of trials")
     _require(all(np.isfinite(sums).all() and sums.trials <= tally.trials for sums in tally.metrics.values()), "metrics")
     _require(isinstance(curve.detector, str) and isinstance(curve.point, dict), "a curve's name")
     _require(all(np.isfinite(row).all() for each in curve.sketch for part in each.values() for row in part), "sketch")
     return curve
+
+
+def _as_on_any_machine(curve: ErrorCurve) -> ErrorCurve:
+    thresholds, places = standardised(curve.tally.thresholds)
+    _require(np.isin(STANDARD, thresholds).all(), "the thresholds")
+    counts = {name: getattr(curve.tally, name)[:, places] for name in _BY_THRESHOLD[1:]}
+    return dataclasses.replace(curve, tally=curve.tally._replace(thresholds=thresholds, **counts))
 
 
 def _require(holds: Any, what: str) -> None:
