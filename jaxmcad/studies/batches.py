@@ -16,7 +16,7 @@ from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, Metric, as_ratio, 
 from jaxmcad.programs import clock
 from jaxmcad.studies.detecting import detections
 from jaxmcad.studies.job import Job
-from jaxmcad.studies.sketch import SKETCHED_TRIALS, Sketch, sketch_of
+from jaxmcad.studies.sketch import SKETCHED_TRIALS, Nudged, Sketch, sketch_of
 from jaxmcad.studies.trials import Trials
 
 
@@ -62,6 +62,8 @@ def run_batch(
 
     with jax.enable_x64(job.x64), jax.default_device(device):
         work = _Work(job, Trials(job, numbers), stop or threading.Event())
+        if isinstance(job, Nudged):
+            work.trials.problems = [job.nudged(problem) for problem in work.trials.problems]
         for name in job.detectors:
             if name not in plain:
                 work.detect(name)
@@ -105,7 +107,7 @@ class _Work:
         metrics = {metric: values[index][0] for metric, values in self.measured[name].items()}
         trial, sketch = self.trials.trial(index), None
         if self.trials.numbers[index] < SKETCHED_TRIALS:
-            sketch = sketch_of(trial, found.scores, {each: metrics[each] for each in self.job.metrics})
+            sketch = sketch_of(self.job, name, trial, found, {each: metrics[each] for each in self.job.metrics})
         return Result(*by_device(found, trial), found.status.name, seconds, padded, metrics, sketch)
 
     def _collect(self, what: str, values: Iterator[Any]) -> list[tuple[Any, float]]:

@@ -3,9 +3,11 @@
 import dataclasses
 import hashlib
 import json
+import math
 import numbers
 import re
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -17,6 +19,9 @@ from jaxmcad.detectors.names import Choice
 
 CODE = "code"  # Stands for what only a run can compare.
 _DIGEST = r"(?<=[ =])[0-9a-f]{12}(?=[,)]|$)"
+_ARRAY = r'"(array\([\d, ]*\)) ([0-9a-f]{12})"'
+_OBJECT = r'"(?:Posix|Windows)?([\w<>]+) [0-9a-f]{12}"'  # A path's class is named after the system.
+_ROUNDING_64, _ROUNDING_32 = 1e-12, 2e-6  # Relative. A power such as 10 ** x magnifies the rounding of x.
 
 
 def as_plain(value: Any) -> Any:
@@ -27,24 +32,65 @@ def as_plain(value: Any) -> Any:
         return [as_plain(each) for each in value]
     if value is None or isinstance(value, str):
         return value
+    array = _as_array(value)
+    if array is None:
+        return f"{definition(value).__name__} {_label(value)}"
+    if _is_small(array):
+        return array.tolist()
+    return f"array{array.shape} {hashlib.sha256(array.astype('<c16').tobytes()).hexdigest()[:12]}"
+
+
+def digested(value: Any) -> Iterator[np.ndarray]:
+    """The arrays in `value` of which `as_plain` keeps only a digest."""
+    if isinstance(value, Mapping):
+        value = [value[name] for name in sorted(value, key=str)]
+    if isinstance(value, list | tuple):
+        for each in value:
+            yield from digested(each)
+        return
+    array = _as_array(value)
+    if array is not None and not _is_small(array):
+        yield array
+
+
+def _as_array(value: Any) -> np.ndarray | None:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     elif hasattr(type(value), "detach") and hasattr(type(value), "cpu"):  # A PyTorch tensor.
         value = value.detach().cpu().tolist()
     array = np.asarray(value if hasattr(type(value), "__array__") or isinstance(value, numbers.Number | list) else None)
-    if array.dtype.kind not in "biufc":
-        return f"{definition(value).__name__} {_label(value)}"
-    if array.size <= 32 and not np.iscomplexobj(array):
-        return array.tolist()
-    return f"array{array.shape} {hashlib.sha256(array.astype(complex).tobytes()).hexdigest()[:12]}"
+    return array if array.dtype.kind in "biufc" else None
+
+
+def _is_small(array: np.ndarray) -> bool:
+    return array.size <= 32 and not np.iscomplexobj(array)
 
 
 def _label(value: Any) -> str:
-    """It tells the objects in one sweep apart. It is never compared with a file's."""
+    """It tells the objects in one sweep apart. A resume never compares it with a file's."""
+    function = definition(value)
     state: Any = value, getattr(value, "__dict__", None)
-    if code := getattr(function := definition(value), "__code__", None):
+    code = getattr(function, "__code__", None)
+    is_written = code or isinstance(value, type)
+    if is_written and getattr(sys.modules.get(function.__module__), function.__name__, None) is value:
+        state = function.__module__, function.__name__  # With no address in it, it is the same in another process.
+    elif code:
         state = state, list(code.co_positions()), function.__defaults__, function.__closure__
     return hashlib.sha256(repr(state).encode()).hexdigest()[:12]
+
+
+def alike(first: Any, second: Any) -> bool:
+    """Whether two plain values are equal, apart from the last bits in which two processors' results differ."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(alike(first[name], second[name]) for name in first)
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(alike, first, second))
+    if {type(first), type(second)} not in ({float}, {float, int}):
+        return bool(first == second)
+    with np.errstate(over="ignore"):
+        single = all(float(np.float32(each)) == each for each in (first, second))
+    close = math.isclose(first, second, rel_tol=_ROUNDING_32 if single else _ROUNDING_64)
+    return close or math.isnan(first) and math.isnan(second)
 
 
 def describe(choice: Choice) -> str:
@@ -70,20 +116,48 @@ def _as_described_today(stored: str, choice: Choice) -> str:
     if not bracket or not isinstance(choice, Detector):
         return stored
     defaults = {f"{field.name}={field.default}" for field in dataclasses.fields(choice)} | {"schedule=paper", ""}
-    return f"{kind}({', '.join(each for each in options[:-1].split(', ') if each not in defaults)})"
+    kept = (each for each in options[:-1].split(", ") if not any(_read_alike(each, other) for other in defaults))
+    return f"{kind}({', '.join(kept)})"
 
 
-def differences(stored: Mapping[str, Any], given: Mapping[str, Any], scenario: Any, named: Mapping[str, Choice]) -> Any:
-    """In words. An option that the file is too old to hold counts as being at its default."""
+def _read_alike(first: str, second: str) -> bool:
+    """`alike` for two descriptions, whose numbers are text."""
+
+    def words(text: str) -> list[Any]:
+        parts = re.split(r"(?<==)(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)(?=[,)]|$)", text)
+        return [json.loads(part) if index % 2 else part for index, part in enumerate(parts)]
+
+    return alike(words(first), words(second))
+
+
+def differences(
+    stored: Mapping[str, Any], given: Mapping[str, Any], scenario: Any, named: Mapping[str, Choice]
+) -> list[str]:
+    """In words. An option that the file is too old to hold counts as being at its default.
+
+    Objects and the values of large arrays are left to the first trials, since rounding alone changes a digest.
+    """
     fields = [field for field in dataclasses.fields(scenario) if field.default is not dataclasses.MISSING]
     stored = as_plain({field.name: field.default for field in fields if field.name in given}) | dict(stored)
     pairs = {name: (stored.get(name), given.get(name)) for name in {**stored, **given} if name != "scenario_code"}
     old, new = (dict(each or ()) for each in pairs["solver"])
     if list(old) == list(new):
         del pairs["solver"]
-        pairs |= {f"detector {name!r}": (_as_described_today(old[name], named[name]), new[name]) for name in old}
+        for name in old:
+            texts = [_as_described_today(each[name], named[name]) for each in (old, new)]
+            if not _read_alike(*texts):
+                pairs[f"detector {name!r}"] = texts[0], new[name]
 
-    def text(value: Any) -> str:  # As text, NaN equals NaN.
-        return re.sub(r'"([\w<>]+) [0-9a-f]{12}"', r'"\1"', json.dumps(value))
+    def bare(value: Any) -> Any:
+        return json.loads(re.sub(_OBJECT, r'"\1"', re.sub(_ARRAY, r'"\1"', json.dumps(value))))
 
-    return [f"{name} is {a} there and {b} here" for name, (a, b) in pairs.items() if a != b and text(a) != text(b)]
+    return [f"{name} is {a} there and {b} here" for name, (a, b) in pairs.items() if not alike(bare(a), bare(b))]
+
+
+def with_other_digests(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
+    """The settings in which a large array has changed, if only in a last bit."""
+
+    def digests(value: Any) -> list[Any]:
+        return re.findall(_ARRAY, json.dumps(value, sort_keys=True))
+
+    return [name for name in given if name in stored and digests(stored[name]) != digests(given[name])]

@@ -11,7 +11,8 @@ import numpy as np
 from jaxmcad.metrics.curves import METRICS, ErrorCurve, decides_at_half, label, recorded, title
 from jaxmcad.metrics.functions import AT_HALF, TOP_K
 from jaxmcad.status import SETTLED
-from jaxmcad.studies.settings import as_plain
+from jaxmcad.studies.settings import alike, as_plain
+from jaxmcad.studies.sketch import has_arrays
 
 _RATES = ("missed_detection", "false_alarm")
 _COUNTS = ("trials", "unconverged", "seconds")
@@ -35,18 +36,20 @@ class Study:
 
         Args:
             detector: Its name. It may be left out if the study has only one.
-            **point: The swept values, as in `antennas=16`. Leave out those that do not vary.
+            **point: The swept values, as in `antennas=16`. Leave out those that do not vary. If no curve has exactly
+                these values, one that differs only by rounding is taken.
 
         Returns:
             The `ErrorCurve`.
         """
         wanted = as_plain(point)
-        found = [
-            curve
-            for curve in self.curves
-            if detector in (None, curve.detector)
-            and all(name in curve.point and curve.point[name] == value for name, value in wanted.items())
-        ]
+
+        def is_near(curve: ErrorCurve, name: str) -> bool:
+            return alike(curve.point[name], wanted[name]) or has_arrays(curve.sketch, name, point[name])
+
+        named = [c for c in self.curves if detector in (None, c.detector) and wanted.keys() <= c.point.keys()]
+        found = [curve for curve in named if all(curve.point[name] == wanted[name] for name in wanted)]
+        found = found or [curve for curve in named if all(is_near(curve, name) for name in wanted)]
         if len(found) != 1:
             choices = "; ".join(label(curve) for curve in self.curves)
             raise ValueError(f"detector and point match {len(found)} curves, not one. The curves are: {choices}.")

@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import pathlib
+import sys
 import warnings
 
 import jax
@@ -11,9 +13,10 @@ import optax
 import pytest
 
 import jaxmcad as mcad
-from jaxmcad.studies import settings
+from jaxmcad.studies import settings, sketch
 
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
+PARTS_OF_0_3 = ("instance", "scores")
 
 
 @pytest.fixture
@@ -26,7 +29,16 @@ def study(tmp_path):
         stored = dict(np.load(study.path))
         np.savez(study.path, **stored | {name: change(stored[name]) for name, change in changes.items()})
 
-    study.path, study.edit = tmp_path / "study.npz", edit
+    def keep_parts(*parts):
+        def change(text):
+            curves = json.loads(str(text))
+            for curve in curves:
+                curve["sketch"] = [{part: each[part] for part in parts} for each in curve["sketch"] if parts]
+            return json.dumps(curves)
+
+        edit(curves=change)
+
+    study.path, study.edit, study.keep_parts = tmp_path / "study.npz", edit, keep_parts
     with warnings.catch_warnings(action="error", category=UserWarning):
         yield study
 
@@ -58,6 +70,219 @@ def test_other_code_with_the_same_scores_to_rounding_goes_on(study):
     study(energy, 2)
     assert study(lambda seen: energy(seen).astype(np.float32), 9).curve().trials == 9
     assert len(mcad.load_study(study.path).curve().sketch) == 4
+
+
+def masked(sign, mask, count):
+    return lambda seen: np.where(np.arange(len(energy(seen))) < count, mask, sign * energy(seen))
+
+
+@pytest.mark.parametrize(
+    ("mask", "count", "parts"),
+    [
+        (-1e9, 1, PARTS_OF_0_3),
+        (np.finfo(float).min, 5, PARTS_OF_0_3),
+        (1e30, 1, None),
+        (-1e30, 21, None),
+        (-1e9 - np.arange(24), 18, None),
+    ],
+)
+def test_huge_scores_hide_no_change_in_the_others(study, mask, count, parts):
+    study(masked(1, mask, count))
+    if parts:
+        study.keep_parts(*parts)
+    with pytest.raises(ValueError, match="detector 'mine' gives other scores"):
+        study(masked(1.01, mask, count), 9)
+    assert study(masked(1 + 1e-7, mask, count), 9).curve().trials == 9
+
+
+def test_a_mask_in_every_one_of_the_sums_hides_no_change(study):
+    many = dataclasses.replace(CELL, devices=300)
+    study(masked(1, -1e9, 140), scenario=many)
+    with pytest.raises(ValueError, match="other scores"):
+        study(masked(-1, -1e9, 140), 9, many)
+
+
+def estimator(change):
+    return lambda seen: (energy(seen), change(seen.problem.signatures.conj().T @ seen.received))
+
+
+@pytest.mark.parametrize("options", [{"channels": True}, {"metrics": {"m": lambda *_: 1}}])
+@pytest.mark.parametrize("change", [np.conj, lambda h: 1j * h.conj(), lambda h: h[:, ::-1], lambda h: None])
+def test_other_channel_estimates_are_refused_where_they_can_be_counted(study, options, change):
+    study(estimator(np.copy), **options)
+    assert study(estimator(change), 6).curve().trials == 6
+    with pytest.raises(ValueError, match="detector 'mine' gives other channel estimates"):
+        study(estimator(change), 9, **options)
+    assert study(estimator(np.complex64), 9, **options).curve().trials == 9
+
+
+def test_a_file_without_channel_estimates_says_so_and_then_has_them(study):
+    study(estimator(np.copy), channels=True)
+    study.keep_parts(*PARTS_OF_0_3)
+    with pytest.warns(UserWarning, match="too old for the channel estimator of 'mine'"):
+        study(estimator(np.copy), 6, channels=True)
+    with pytest.raises(ValueError, match="other channel estimates"):
+        study(estimator(np.conj), 9, channels=True)
+
+
+def test_another_stopping_rule_is_refused(study):
+    study(lambda seen: mcad.Detection(energy(seen), converged=False))
+    with pytest.raises(ValueError, match="detector 'mine' gives other statuses"):
+        study(energy, 9)
+
+
+@dataclasses.dataclass(frozen=True)
+class Small:
+    """The last device is not heard. The detectors see nothing of `table` and of the true channels."""
+
+    table: np.ndarray
+    hidden = (1.0, 1.0)  # Factors on the gains and on the true channels, which are no settings.
+
+    def trial(self, key):
+        received, gains = jax.random.normal(key, (1, 4, 3), complex), self.hidden[0] * jnp.array([[1, 2, 3, 0]])
+        problem = mcad.Problem.from_received(jnp.eye(4), gains, received)
+        return mcad.Trial(problem, jnp.arange(4) == 0, received, self.hidden[1] * received)
+
+
+@pytest.mark.parametrize("hidden", [(1.01, 1.0), (1.0, -1.0)])
+def test_other_gains_beside_a_gain_of_0_and_other_true_channels_are_refused(study, monkeypatch, hidden):
+    study(estimator(np.copy), scenario=Small(np.ones(2)), channels=True)
+    monkeypatch.setattr(Small, "hidden", hidden)
+    with pytest.raises(ValueError, match="other instances"):
+        study(estimator(np.copy), 9, Small(np.ones(2)), channels=True)
+
+
+def test_an_array_that_the_first_trials_do_not_show_is_compared_too(study):
+    table = np.logspace(0, 1, 50)
+    study(energy, scenario=Small(table))
+    with pytest.raises(ValueError, match="table has other values"):
+        study(energy, 6, Small(table + 0.01 * (np.arange(50) == 7)))
+    assert study(energy, 6, Small(np.nextafter(table, 0))).curve().trials == 6
+    study.keep_parts(*PARTS_OF_0_3)
+    with pytest.warns(UserWarning, match="An array in table differs"):
+        study(energy, 7, Small(table))
+
+
+DFT = np.exp(-2j * np.pi * np.outer([1, 3, 5, 7, 9, 11], np.arange(32)) / 32)  # Its sums cancel.
+ROUNDED_DFT = DFT + 1e-16 * np.random.default_rng(0).normal(size=DFT.shape)
+
+
+def with_signatures(signatures):
+    return mcad.SingleCell(32, 3, 6, 8, snr_db=0, signatures=signatures)
+
+
+@pytest.mark.parametrize("parts", [None, PARTS_OF_0_3])
+def test_signatures_may_differ_by_rounding_and_by_no_more(study, parts):
+    study(energy, scenario=with_signatures(DFT))
+    if parts:
+        study.keep_parts(*parts)
+    with pytest.raises(ValueError, match="other instances" if parts else "signatures has other values"):
+        study(energy, 9, with_signatures(DFT[::-1]))
+    assert study(energy, 9, with_signatures(ROUNDED_DFT)).curve().trials == 9
+
+
+def test_a_file_with_only_a_digest_says_that_the_signatures_differ(study):
+    study(scenario=CELL, sweep={"signatures": [DFT[:, :24]]})
+    study.keep_parts()
+    with pytest.warns(UserWarning, match="An array in sweep differs"):
+        assert study(trials=6, sweep={"signatures": [ROUNDED_DFT[:, :24]]}).curve().trials == 6
+
+
+def test_a_curve_is_found_by_an_array_that_was_rounded_otherwise(study):
+    study(energy, scenario=with_signatures(DFT), sweep={"signatures": [DFT.conj(), DFT]})
+    loaded = mcad.load_study(study.path)
+    assert loaded.curve(signatures=ROUNDED_DFT) is loaded.curves[1]
+    with pytest.raises(ValueError, match="match 0 curves"):
+        loaded.curve(signatures=-DFT)
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32])
+def test_swept_values_may_differ_in_their_last_bits(study, kind):
+    there = np.geomspace(2, 7, 3).astype(kind)
+    here = np.nextafter(there, kind(9))
+    study(energy, sweep={"snr_db": there})
+    loaded = mcad.load_study(study.path)
+    assert [loaded.curve(snr_db=each) for each in here] == list(loaded.curves)
+    other = there * kind(1 + 1e5 * np.finfo(kind).eps)
+    with pytest.raises(ValueError, match="match 0 curves"):
+        loaded.curve(snr_db=other[1])
+    with pytest.raises(ValueError, match="sweep is"):
+        study(energy, 6, sweep={"snr_db": other})
+    assert [curve.trials for curve in study(energy, 6, sweep={"snr_db": here}).curves] == [6, 6, 6]
+
+
+def test_an_exact_value_is_preferred_to_its_neighbour():
+    curve, values = mcad.ErrorCurve.from_scores([[1, 0]], [[1, 0]]), [0.3, 0.1 + 0.2]
+    study = mcad.Study(tuple(dataclasses.replace(curve, point={"x": each}) for each in values), {})
+    assert [study.curve(x=each) for each in values] == list(study.curves)
+
+
+@pytest.mark.parametrize(
+    ("stored", "same", "other"),
+    [
+        (1e-5, 9.999999999999999e-06, 1.000000001e-5),
+        (10**9, 999999999.9999999, 10**9 + 1),
+        ({"a": [np.nan, 0.3]}, {"a": [np.nan, 0.1 + 0.2]}, {"a": [0.0, 0.3]}),
+        ("WindowsPath 0123456789ab", pathlib.Path("gains.npy"), energy),
+        (np.arange(40, dtype=">i4"), np.arange(40), np.arange(41)),
+    ],
+)
+def test_settings_from_another_machine_still_match(stored, same, other):
+    def differs(value):
+        old, new = (settings.as_plain({"solver": [], "x": each}) for each in (stored, value))
+        return settings.differences(old, new, CELL, {}) + settings.with_other_digests(old, new)
+
+    assert not differs(same) and differs(other)
+
+
+def test_a_functions_label_is_the_same_in_another_process(monkeypatch):
+    before, copy = settings.as_plain(energy), type(energy)(energy.__code__, globals())
+    assert settings.as_plain(copy) != before
+    monkeypatch.setattr(sys.modules[__name__], "energy", copy)
+    assert settings.as_plain(copy) == before
+
+
+def chain(rounding, sign=1):
+    """Like a sampler, it turns a difference in the last bit into one of a few percent."""
+
+    def detector(seen):
+        return sign * energy(seen) * (1 + 0.03 * np.sin(1e15 * (1 + rounding) * energy(seen)))
+
+    return detector
+
+
+def test_on_another_machine_what_rounding_explains_goes_on_and_nothing_else(study, monkeypatch):
+    study(chain(0))
+    with pytest.raises(ValueError, match="other scores"):
+        study(chain(2e-16), 9)
+    monkeypatch.setattr(sketch, "_platform", lambda: 0)
+    with pytest.raises(ValueError, match="other scores"):
+        study(chain(2e-16, -1), 9)
+    with pytest.warns(UserWarning, match="as rounding on another processor or JAX can"):
+        assert study(chain(2e-16), 9).curve().trials == 9
+
+
+def test_on_another_machine_a_small_change_to_steady_code_is_refused(study, monkeypatch):
+    study(energy, metrics={"m": lambda found, _: found.scores.sum()})
+    monkeypatch.setattr(sketch, "_platform", lambda: 0)
+    with pytest.raises(ValueError, match="other scores"):
+        study(lambda seen: 1.002 * energy(seen), 9)
+    with pytest.raises(ValueError, match="metric 'm' gives other values"):
+        study(energy, 9, metrics={"m": lambda found, _: 1.002 * found.scores.sum()})
+
+
+def test_on_another_machine_one_of_ours_may_differ_if_its_options_are_known(study, monkeypatch):
+    study()
+    monkeypatch.setattr(sketch, "_platform", lambda: 0)
+    study.edit(curves=spoil)
+    with pytest.warns(UserWarning, match="as rounding on another processor or JAX can"):
+        assert study(trials=6).curve().trials == 6
+
+    study.path.unlink()
+    study(mcad.MessagePassing(np.full(24, 0.1)))
+    monkeypatch.setattr(sketch, "_platform", lambda: 1)
+    with pytest.raises(ValueError, match="other scores"):
+        study(mcad.MessagePassing(np.full(24, 0.3)), 6)
 
 
 def test_a_jitted_function_is_traced_anew_even_where_it_is_nested(study):
@@ -99,12 +324,13 @@ def test_a_detector_that_differs_from_itself_goes_on_with_a_warning(study):
         assert study(lambda seen: rng.random(24), 9).curve().trials == 9
 
 
-def test_one_of_ours_may_differ_only_in_a_new_version(study):
-    def spoil(text):
-        curves = json.loads(str(text))
-        curves[0]["sketch"][0]["scores"][0][1] += 0.5
-        return json.dumps(curves)
+def spoil(text):
+    curves = json.loads(str(text))
+    curves[0]["sketch"][0]["scores"][0][1] += 0.5
+    return json.dumps(curves)
 
+
+def test_one_of_ours_may_differ_only_in_a_new_version(study):
     study()
     study.edit(curves=spoil)
     with pytest.raises(ValueError, match="other scores"):
@@ -133,6 +359,9 @@ def test_an_old_file_says_that_it_cannot_check_the_users_code_and_then_can(study
     [
         ("Gibbs(activity_rate=None, sweeps=150, chains=4)", mcad.Gibbs(), mcad.Gibbs(sweeps=20)),
         ("Gibbs(activity_rate=0.123456789012, sweeps=20)", mcad.Gibbs(0.123456789012, 20), mcad.Gibbs(0.1, 20)),
+        ("Gibbs(activity_rate=9.999999999999999e-06)", mcad.Gibbs(1e-5), mcad.Gibbs(1.000000001e-5)),
+        ("BanditDescent(greed=0.6000000000000001)", mcad.BanditDescent(), mcad.BanditDescent(0.61)),
+        ("BanditDescent()", mcad.BanditDescent(0.6000000000000001), mcad.BanditDescent(0.61)),
         ("ActiveSet(schedule=paper)", mcad.ActiveSet(), mcad.ActiveSet(max)),
         ("ActiveSet(schedule=0123456789ab)", mcad.ActiveSet(max), mcad.ActiveSet()),
         ("NonCooperative(activity_rate=0.1)", mcad.NonCooperative(0.1), mcad.NonCooperative(0.2)),
