@@ -182,4 +182,6 @@ def _change_of_small(old: Row, new: Row, tolerance: float) -> float:
     if not levels.size:
         return 0
     kept = (np.r_[True, sizes <= _HUGE * levels[(levels.size - 1) // share]] for share in (8, 2))
-    return max(_change(np.array(old)[each].tolist(), np.array(new)[each].tolist(), tolerance) for each in kept)
+    pairs = (np.array([old, new])[:, each].tolist() for each in kept)
+    # Relative to the larger side, since tiny probabilities that are only noise can grow by any factor.
+    return max(min(_change(before, now, tolerance), _change(now, before, tolerance)) for before, now in pairs)

@@ -262,6 +262,20 @@ def test_on_another_machine_what_rounding_explains_goes_on_and_nothing_else(stud
         assert study(chain(2e-16), 9).curve().trials == 9
 
 
+def test_on_another_machine_tiny_probabilities_may_move_by_any_factor(study, monkeypatch):
+    def probabilities(rounding):
+        def detector(seen):
+            return np.where(np.arange(24) < 3, 1, 10 ** (-70 + 60 * np.sin(1e15 * (1 + rounding) * energy(seen))))
+
+        return detector
+
+    study(probabilities(0))
+    for machine in range(1, 13):
+        monkeypatch.setattr(sketch, "_platform", lambda machine=machine: machine)
+        with pytest.warns(UserWarning, match="as rounding on another processor or JAX can"):
+            assert study(probabilities(machine * 4e-16), 5 + machine).curve().trials == 5 + machine
+
+
 def test_on_another_machine_a_small_change_to_steady_code_is_refused(study, monkeypatch):
     study(energy, metrics={"m": lambda found, _: found.scores.sum()})
     monkeypatch.setattr(sketch, "_platform", lambda: 0)

@@ -22,7 +22,7 @@ from jaxmcad.studies.study import Study
 from jaxmcad.version import __version__
 
 Rerun = Callable[[Job, int], list[list[Sketch]]]  # The first trials' sketches, for each detector.
-_LIKE_A_NUDGE = 10  # Rounding is taken to explain a change of up to so many times what a nudge does.
+_LIKE_A_NUDGE = 5  # Rounding is taken to explain a change of up to so many times what a nudge does.
 
 
 def resume(path: PathLike, plan: Plan, scenario: Any, named: Mapping[str, Choice], rerun: Rerun) -> Study:
