@@ -11,7 +11,8 @@ from jaxmcad.baselines.matching_pursuit import MatchingPursuit
 from jaxmcad.baselines.message_passing import MessagePassing
 from jaxmcad.baselines.non_cooperative import NonCooperative
 from jaxmcad.bayes.gibbs import Gibbs
-from jaxmcad.bayes.posterior import Posterior, posterior
+from jaxmcad.bayes.method import Posterior
+from jaxmcad.bayes.posterior import posterior
 from jaxmcad.bayes.propagation import ExpectationPropagation
 from jaxmcad.detector import Detection, Observation
 from jaxmcad.detectors.detect import detect
@@ -32,7 +33,8 @@ from jaxmcad.solvers.bandit_descent import BanditDescent
 from jaxmcad.solvers.coordinate_descent import CoordinateDescent
 from jaxmcad.solvers.fisher_scoring import FisherScoring
 from jaxmcad.solvers.projected_optax import ProjectedOptax
-from jaxmcad.solvers.solve import Solution, solve
+from jaxmcad.solvers.solution import Solution
+from jaxmcad.solvers.solve import solve
 from jaxmcad.studies.monte_carlo import monte_carlo
 from jaxmcad.studies.storage.study_file import load_study, save_study
 from jaxmcad.studies.study import Study

@@ -1,7 +1,12 @@
-"""What a detector is: it says what it needs, and turns an `Observation` into a `Detection`."""
+"""What a detector is.
+
+Before any trial, `set_up` takes what it needs from a `Knowledge`, or refuses. In each trial, `run` turns an
+`Observation` into a `Detection`.
+"""
 
 import abc
 import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -11,11 +16,23 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxmcad.numerics.arrays import as_count, as_numbers, namespace, require_shape
 from jaxmcad.numerics.display import with_values
-from jaxmcad.numerics.shapes import Flag, Vector
+from jaxmcad.numerics.shapes import AnyArray, Flag, Vector
+from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem
 from jaxmcad.status import Outcome, Status, first_of, is_settled
 
 Need = Literal["received", "known_gains", "activity_rate", "active_count", "truth"]
+_IN_WORDS: dict[Need, str] = {
+    "received": "the received signal Y",
+    "known_gains": "known gains",
+    "activity_rate": "the share of active devices",
+    "active_count": "the number of active devices",
+    "truth": "the true activity",
+}
+
+
+class Lacking(ValueError):
+    """A detector needs what cannot be given to it. The message goes on from the detector's name."""
 
 
 class NotReceived(ValueError):
@@ -37,34 +54,49 @@ class Observation:
     def __init__(
         self,
         problem: Problem,
-        received: Any = None,
+        received: AnyArray | Callable[[], AnyArray | None] | None = None,
         activity_rate: Any = None,
         active_count: Any = None,
         key: Any = None,
     ) -> None:
         self.problem, self._received = problem, received  # That may be a function which draws it.
         self.activity_rate, self.active_count, self.key = activity_rate, active_count, key
+        self._true_activity: AnyArray | None = None  # A study sets it for a reference curve, and for no other.
 
     @property
-    def received(self) -> Complex[Array, "B L M"]:
+    def received(self) -> Complex[AnyArray, "B L M"]:
         if self._drawn() is None:
             raise NotReceived("received is not known. Give it, or give the scenario a method trial(key) that draws it.")
         return self._received
 
-    def _drawn(self) -> Any:
+    def _drawn(self) -> AnyArray | None:
         if callable(self._received):
             self._received = self._received()
         return self._received
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (self.problem, self._drawn(), self.activity_rate, self.active_count, self.key), None
+        return (self.problem, self._drawn(), self.activity_rate, self.active_count, self.key, self._true_activity), None
 
     @classmethod
     def tree_unflatten(cls, _: None, fields: tuple[Any, ...]) -> "Observation":
-        return cls(*fields)
+        *public, activity = fields
+        return with_truth(cls(*public), activity)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Observation, self.tree_flatten()[0]
+        return Observation.tree_unflatten, (None, self.tree_flatten()[0])
+
+
+def with_truth(seen: Observation, activity: Any) -> Observation:
+    """A copy for a reference curve. `activity` is the one at which the problem has the true covariances."""
+    told = Observation(seen.problem, seen._received, seen.activity_rate, seen.active_count, seen.key)
+    told._true_activity = activity
+    return told
+
+
+def true_activity(seen: Observation) -> Float[AnyArray, "D"]:
+    if seen._true_activity is None:
+        raise ValueError("A reference curve needs the truth, which only a study has.")
+    return seen._true_activity
 
 
 class Detection(eqx.Module):
@@ -95,7 +127,8 @@ class Detection(eqx.Module):
     ) -> None:
         self.scores, self.estimate = as_numbers("scores", scores, real=True), estimate
         self.channels = None if channels is None else as_numbers("channels", channels)
-        require_shape("converged", flag := as_numbers("converged", converged), (), meaning="a single True or False")
+        flag = as_numbers("converged", converged)
+        require_shape("converged", flag, (), meaning="a single True or False")
         status = first_of({}, Outcome.returned) if status is None else status
         self.status = first_of({Outcome.not_converged: (flag == 0) & is_settled(status)}, status)
         self.converged = is_settled(self.status)
@@ -122,46 +155,80 @@ class Limits:
             object.__setattr__(self, "max_iterations", as_count("max_iterations", self.max_iterations, least=0))
 
     def given(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("tol", "max_iterations") if getattr(self, name) is not None}
+        limits = {"tol": self.tol, "max_iterations": self.max_iterations}
+        return {name: value for name, value in limits.items() if value is not None}
+
+
+@dataclasses.dataclass(frozen=True)
+class Knowledge:
+    """What a study, `detect` or a command can tell a detector."""
+
+    lacking: Mapping[Need, str]  # What it cannot tell, and why not, in the user's own terms.
+    activity_rate: ArrayLike | None = None
+    power: PowerPrior | None = None
+    how_to_give_power: str = ""  # For a detector that could take a power prior in place of known gains.
+
+    def require(self, need: Need, advice: str = "") -> None:
+        if need in self.lacking:
+            raise Lacking(f"needs {_IN_WORDS[need]}, but {self.lacking[need]}{advice}.")
+
+    def rate_for(self, own: Any) -> Any:
+        """The activity rate that a detector will use: its own if it has one, and else that of each observation."""
+        if own is None:
+            self.require("activity_rate")
+        return self.activity_rate if own is None else own
+
+    def power_for(self, own: PowerPrior | None) -> PowerPrior | None:
+        """The power prior that a detector is to use. If there is none, the gains must be known."""
+        power = self.power if own is None else own
+        if power is None:
+            self.require("known_gains", self.how_to_give_power)
+        return power
+
+
+class Setup(eqx.Module):
+    """A detector that is ready to run, and all that its callers need to know of it."""
+
+    detector: "Detector"
+    # For activities and probabilities, 0.5 can be a threshold.
+    scores_are: Literal["activities", "probabilities", "ranks", "unknown"] = eqx.field(
+        static=True, default="activities"
+    )
+    cost: float = eqx.field(static=True, default=1)  # Its usual time in default solves, which limits its padding.
+    # What a study may add to its problems: symbols that hold only noise, and devices that no station hears.
+    pads: Literal["both", "symbols", "nothing"] = eqx.field(static=True, default="both")
+    reads_received: bool = eqx.field(static=True, default=False)  # A user's function may read it without saying so.
+    sees_truth: bool = eqx.field(static=True, default=False)
+    uses_power_prior: bool = eqx.field(static=True, default=False)
+    has_estimate: bool = eqx.field(static=True, default=False)  # Whether its detections hold a `Solution`.
+    is_traceable: bool = eqx.field(static=True, default=True)
+    is_built_in: bool = eqx.field(static=True, default=True)  # Whether it runs none of the user's code.
 
 
 class Detector(eqx.Module):
-    """A subclass writes `run`. Studies, the commands and `detect` then take it. This interface is private."""
+    """A subclass writes `run`, and usually `set_up`. This interface is private."""
 
     command_name: ClassVar[str | None] = None
-    needs: ClassVar[tuple[Need, ...]] = ()
-    scores_are: ClassVar[Literal["activities", "probabilities", "ranks", "unknown"]] = "activities"
-    has_estimate: ClassVar[bool] = False  # Whether its detections hold a `Solution`.
-    is_traceable: ClassVar[bool] = True
-    pads: ClassVar[bool] = True  # Whether a study may pad its problems.
-    cost: ClassVar[float] = 1  # Its usual time, in default solves. That decides how far a study pads it.
-
-    @abc.abstractmethod
-    def run(self, seen: Observation, limits: Limits) -> Detection: ...
 
     @classmethod
     def by_command_name(cls, activity_rate: float | None) -> Self:
         return cls()
 
-    def knows(self, need: Need, seen: Observation) -> Any:
-        """The rate or the count: the detector's own field if that is set, and else the observation's."""
-        own = getattr(self, need, None)
-        return getattr(seen, need) if own is None else own
-
-    def check_rate(self, rate: Any) -> None:
-        rate = as_numbers("activity_rate", rate, real=True)
-        if namespace(rate) is np and not np.all((rate > 0) & (rate < 1)):
-            raise ValueError(f"activity_rate must lie strictly between 0 and 1 for {type(self).__name__}, not {rate}.")
-
-
-class Reference(Detector):
-    """A curve to compare with, which sees the truth. A study shows that to no class but those of this package."""
-
-    needs: ClassVar[tuple[Need, ...]] = ("truth",)
+    def set_up(self, known: Knowledge) -> Setup:
+        """Take what this detector needs from `known`, or refuse. It is called before anything is compiled."""
+        return Setup(self)
 
     @abc.abstractmethod
-    def run_on_truth(self, seen: Observation, activity: Vector, limits: Limits) -> Detection:
-        """`activity` is the one at which the problem has the true covariances."""
+    def run(self, seen: Observation, limits: Limits) -> Detection: ...
 
-    def run(self, seen: Observation, limits: Limits) -> Detection:
-        raise ValueError(f"{type(self).__name__} needs the truth, which only a study has.")
+
+def require_proper_rate(detector: Detector, rate: Any) -> None:
+    """A prior of exactly 0 or 1 leaves nothing to detect."""
+    rate = as_numbers("activity_rate", rate, real=True)
+    if namespace(rate) is np and not np.all((rate > 0) & (rate < 1)):
+        raise ValueError(f"activity_rate must lie strictly between 0 and 1 for {type(detector).__name__}, not {rate}.")
+
+
+def padding_for(rate: Any) -> Literal["both", "symbols"]:
+    """A rate for each device cannot follow the devices that padding adds."""
+    return "symbols" if np.ndim(rate) else "both"

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmcad.numerics.arrays import as_count, as_numbers, namespace, require_shape, standard_numerics
+from jaxmcad.numerics.shapes import AnyArray
 from jaxmcad.status import Findings, Outcome, raise_known
 
 _DEVIATIONS = 2.5  # A log-normal grid reaches this far on each side.
@@ -89,7 +89,7 @@ class PowerPrior(eqx.Module):
         return cls(10 ** ((first + (last - first) * grid) / 10), np.where(grid % 1 == 0, 0.5, 1))
 
 
-def power_faults(levels: Float[Any, "J"], weights: Float[Any, "J"]) -> Findings:
+def power_faults(levels: Float[AnyArray, "J"], weights: Float[AnyArray, "J"]) -> Findings:
     with np.errstate(invalid="ignore"):
         return {
             Outcome.levels_invalid: ~((levels > 0) & (levels < np.inf)).all(),

@@ -1,4 +1,4 @@
-"""The data of one detection problem, and the checks on it."""
+"""The data of one detection problem."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,22 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Shaped
 
+from jaxmcad import checks
+from jaxmcad.checks import Given
 from jaxmcad.numerics import roots
-from jaxmcad.numerics.arrays import (
-    as_count,
-    as_numbers,
-    namespace,
-    require_shape,
-    resized,
-    standard_numerics,
-    station_hint,
-)
+from jaxmcad.numerics.arrays import as_numbers, namespace, require_shape, standard_numerics
 from jaxmcad.numerics.control import only_if, varying_like
-from jaxmcad.numerics.matrices import adjoint, hermitian_part, square
+from jaxmcad.numerics.matrices import hermitian_part, square
 from jaxmcad.numerics.roots import Root
-from jaxmcad.status import Findings, Outcome, raise_known
+from jaxmcad.numerics.shapes import AnyArray
+from jaxmcad.status import raise_known
 
 _FIELDS = ("signatures", "gains", "covariance", "noise_power", "antennas", "upper", "sequences")
 REAL_DATA = (
@@ -83,16 +78,12 @@ class Problem(eqx.Module):
         upper: Float[ArrayLike, "*D"] = 1.0,
         sequences: int = 1,
     ) -> None:
-        given = checked_shapes(signatures, gains, noise_power, antennas, upper)
-        matrix = _checked_covariance(covariance, given)
+        given = checks.checked_shapes(signatures, gains, noise_power, antennas, upper)
+        matrix = checks.checked_covariance(covariance, given)
         with np.errstate(invalid="ignore"):
-            self._fill(given, sequences, matrix, roots.of_covariance(_constant(matrix), _rounding(matrix)))
-
-    def _fill(self, given: dict[str, Any], sequences: int, matrix: Any, root: Root) -> None:
-        raise_known({**model_faults(**given), **_covariance_faults(matrix, root)})
-        covariance = _stored(matrix, complex)
-        kept = (lax.stop_gradient(covariance), jax.tree.map(_stored, root))
-        vars(self).update(_stored_fields(given, sequences), covariance=covariance, _root=kept)
+            root = roots.of_covariance(_constant(matrix), _rounding(matrix))
+        for name, value in _checked_fields(given, sequences, matrix, root).items():
+            setattr(self, name, value)
 
     @standard_numerics
     def replace(self, **fields: Any) -> "Problem":
@@ -105,17 +96,18 @@ class Problem(eqx.Module):
             The new problem.
         """
         require_single(self)
-        if unknown := sorted(set(fields) - set(_FIELDS)):
+        unknown = sorted(set(fields) - set(_FIELDS))
+        if unknown:
             raise TypeError(f"{unknown[0]} is not a field of Problem, which has {', '.join(_FIELDS)}.")
         values = {name: getattr(self, name) for name in _FIELDS} | fields
         if "covariance" in fields:
             return Problem(**values)
+        # The data stay as they are, with all the digits of their root.
         covariance, sequences = values.pop("covariance"), values.pop("sequences")
-        given, copy = checked_shapes(**values), object.__new__(Problem)
-        _checked_covariance(covariance, given)
-        raise_known(model_faults(**given))
-        vars(copy).update(vars(self) | _stored_fields(given, sequences))
-        return copy
+        given = checks.checked_shapes(**values)
+        checks.checked_covariance(covariance, given)
+        raise_known(checks.model_faults(given))
+        return assembled(_stored_fields(given, sequences) | {"covariance": covariance, "_root": self._root})
 
     @classmethod
     @standard_numerics
@@ -146,54 +138,33 @@ class Problem(eqx.Module):
         Warns:
             UserWarning: If Y is real-valued, because the model is for complex data.
         """
-        given = checked_shapes(signatures, gains, noise_power, None, upper)
-        signal, antennas = checked_received(received, len(given["gains"]), len(given["signatures"]))
+        given = checks.checked_shapes(signatures, gains, noise_power, None, upper)
+        signal, antennas = checks.checked_received(received, len(given.gains), len(given.signatures))
         if not jnp.iscomplexobj(signal) or namespace(signal) is np and signal.any() and not signal.imag.any():
             warnings.warn(REAL_DATA, stacklevel=3)
-        antennas = _live_antennas(signal, antennas)
+        antennas = checks.live_antennas(signal, antennas)
         root = signal / namespace(antennas).sqrt(antennas).reshape(-1, 1, 1)
         return from_root(signatures, gains, root, noise_power, antennas, upper, sequences=sequences)
 
 
 @standard_numerics
 def from_root(
-    signatures: Any, gains: Any, root: Any, noise_power: Any, antennas: Any, upper: Any = 1.0, *, sequences: int = 1
+    signatures: Shaped[ArrayLike, "L D"],
+    gains: Shaped[ArrayLike, "B D"],
+    root: Shaped[AnyArray, "B L columns"],
+    noise_power: ArrayLike,
+    antennas: ArrayLike | None,
+    upper: ArrayLike = 1.0,
+    *,
+    sequences: int = 1,
 ) -> Problem:
-    """The problem whose covariance is root rootᴴ, for a root of shape (B, L, any)."""
-    root, problem = namespace(root).asarray(root, complex), object.__new__(Problem)
-    given = checked_shapes(signatures, gains, noise_power, antennas, upper)
-    problem._fill(given, sequences, square(root), roots.of_wide(_constant(root)))
-    return problem
+    """The problem whose covariance is root rootᴴ."""
+    root = namespace(root).asarray(root, complex)
+    given = checks.checked_shapes(signatures, gains, noise_power, antennas, upper)
+    return assembled(_checked_fields(given, sequences, square(root), roots.of_wide(_constant(root))))
 
 
-def resized_problem(problem: Problem, length: int, devices: int) -> Problem:
-    """A problem of NumPy arrays, padded with symbols that hold only noise and with devices that no station hears.
-
-    That changes f by a constant. A smaller size takes the padding off again.
-    """
-    if problem.signatures.shape == (length, devices):
-        return problem
-    old, copy = vars(problem), object.__new__(Problem)
-    (seen, root), stations = problem._root, len(problem.gains)
-    corner = np.diag(np.arange(length) >= len(problem.signatures))
-
-    def with_corner(matrices: Any, value: Any) -> Any:
-        return resized(matrices, (stations, length, length)) + (value * corner).astype(matrices.dtype)
-
-    noise = old["noise_power"].reshape(-1, 1, 1)
-    root = root._replace(factor=with_corner(root.factor, np.sqrt(noise + root.shift)))
-    vars(copy).update(
-        old,
-        signatures=resized(old["signatures"], (length, devices)),
-        gains=resized(old["gains"], (stations, devices)),
-        covariance=with_corner(problem.covariance, noise),
-        upper=resized(old["upper"], (devices,), 1) if problem.upper.ndim else problem.upper,
-        _root=(with_corner(seen, noise), root),
-    )
-    return copy
-
-
-def opened(problem: Problem) -> tuple[Problem, Root]:
+def in_use(problem: Problem) -> tuple[Problem, Root]:
     """The problem in the precision that is switched on now, and the root of its covariance as a constant.
 
     Arithmetic on a pytree changes each leaf alone, so the stored root is used only while it agrees with the field.
@@ -206,7 +177,7 @@ def opened(problem: Problem) -> tuple[Problem, Root]:
     return problem, root
 
 
-def exact_covariance(problem: Problem) -> np.ndarray:
+def exact_covariance(problem: Problem) -> Complex[np.ndarray, "B L L"]:
     """In float32 the root can hold more than the `covariance` field does, and a file should lose none of it."""
     covariance, (copy, root) = jax.tree.map(np.asarray, (problem.covariance, problem._root))
     eps = _rounding(covariance)
@@ -215,30 +186,22 @@ def exact_covariance(problem: Problem) -> np.ndarray:
     return root._replace(factor=root.factor.astype(complex)).covariance()
 
 
-def _agrees(covariance: Any, copy: Any, root: Root, eps: float) -> Any:
-    size = abs(covariance).max((-2, -1), keepdims=True) + root.shift
-    close = abs(root.covariance() - hermitian_part(covariance)) <= 64 * eps * size
-    return (close & (covariance == copy)).all()
+def given_in(problem: Problem) -> Given:
+    return Given(problem.signatures, problem.gains, problem.noise_power, problem.antennas, problem.upper)
 
 
-def faults(problem: Problem, root: Root) -> Findings:
-    """What is wrong with the values of a problem that may be traced."""
-    found = model_faults(problem.signatures, problem.gains, problem.noise_power, problem.antennas, problem.upper)
-    return {**found, **_covariance_faults(problem.covariance, root)}
-
-
-def has_known_gains(upper: Float[ArrayLike, "*D"]) -> Any:
+def has_known_gains(upper: ArrayLike) -> Bool[AnyArray, ""]:
     """With a bound of 1, a device is off or on at the gains that are given. With any other, its power is unknown."""
     return (namespace(upper).asarray(upper) == 1).all()
 
 
-def used_symbols(signatures: Complex[Array, "L D"]) -> Bool[Array, "L"]:
+def used_symbols(signatures: Complex[AnyArray, "L D"]) -> Bool[Array, "L"]:
     """A row that is 0 in every signature, as a row of padding is, says nothing of any device and does not count."""
-    used = (signatures != 0).any(1)
+    used = jnp.any(signatures != 0, axis=1)
     return used | ~used.any()
 
 
-def require_single(problem: Problem) -> None:
+def require_single(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}.")
     if problem.gains.ndim != 2:
@@ -251,115 +214,48 @@ def require_antennas(problem: Problem, caller: str) -> None:
         raise ValueError(f"{caller} needs the number of antennas: give the Problem antennas=M.")
 
 
-def model_faults(signatures: Any, gains: Any, noise_power: Any, antennas: Any, upper: Any) -> Findings:
-    with np.errstate(invalid="ignore"):
-        return {
-            Outcome.signatures_not_finite: ~_finite(signatures),
-            Outcome.gains_not_finite: ~_finite(gains),
-            Outcome.gains_negative: (gains < 0).any(),
-            Outcome.noise_power_invalid: ~(_finite(noise_power) & (noise_power > 0).all()),
-            Outcome.antennas_invalid: antennas is not None and ~((antennas >= 1) & (antennas % 1 == 0)).all(),
-            Outcome.upper_invalid: ~(upper > 0).all(),
-        }
+def as_activity(name: str, activity: ArrayLike, problem: Problem) -> Float[AnyArray, "D"]:
+    require_single(problem)
+    array = as_numbers(name, activity, real=True)
+    require_shape(name, array, problem.gains.shape[1:], meaning="one value for each device")
+    return namespace(array).asarray(array, jnp.result_type(float))
 
 
-def _covariance_faults(covariance: Any, root: Root) -> Findings:
-    # A slight skew does no harm, since it is averaged away.
-    with np.errstate(invalid="ignore"):
-        skewed = abs(1.0 * covariance - adjoint(covariance)) > roots.slack(covariance, root.rounding + 1e-8)
-    return {
-        Outcome.covariance_not_finite: ~_finite(covariance),
-        Outcome.covariance_not_hermitian: skewed.any(),
-        Outcome.covariance_indefinite: ~_finite(root.factor),
-    }
+def assembled(fields: dict[str, Any]) -> Problem:
+    """A problem with exactly these fields. The constructor would take the root from the rounded covariance."""
+    problem = object.__new__(Problem)
+    for name, value in fields.items():
+        object.__setattr__(problem, name, value)
+    return problem
 
 
-def _finite(array: Any) -> Any:
-    return namespace(array).isfinite(array).all()
+def _checked_fields(given: Given, sequences: int, covariance: Shaped[AnyArray, "B L L"], root: Root) -> dict[str, Any]:
+    raise_known({**checks.model_faults(given), **checks.covariance_faults(covariance, root)})
+    stored = _stored(covariance, complex)
+    kept = lax.stop_gradient(stored), jax.tree.map(_stored, root)
+    return _stored_fields(given, sequences) | {"covariance": stored, "_root": kept}
 
 
-def checked_shapes(signatures: Any, gains: Any, noise_power: Any, antennas: Any, upper: Any) -> dict[str, Any]:
-    signatures, gains = as_numbers("signatures", signatures), as_numbers("gains", gains, real=True)
-    if signatures.ndim != 2 or signatures.size == 0:
-        raise ValueError(f"signatures must have shape (L, D), and not be empty, but has shape {signatures.shape}.")
-    devices = signatures.shape[1]
-    if gains.ndim != 2 or gains.size == 0 or gains.shape[1] != devices:
-        raise ValueError(
-            f"gains must have shape (B, {devices}), a column for each column of signatures, "
-            f"but has shape {gains.shape}.{station_hint('gains', gains.shape, (1, devices))}"
-        )
-    given = {"signatures": signatures, "gains": gains, "antennas": None}
-    for name, value, size, owner in (
-        ("noise_power", noise_power, len(gains), "station"),
-        ("antennas", antennas, len(gains), "station"),
-        ("upper", upper, devices, "column of signatures"),
-    ):
-        if name != "antennas" or value is not None:
-            given[name] = as_numbers(name, value, real=True)
-            require_shape(name, given[name], (), (size,), meaning=f"one value or one for each {owner}")
-    return given
+def _stored_fields(given: Given, sequences: int) -> dict[str, Any]:
+    stored = jax.tree.map(_stored, given._replace(signatures=_stored(given.signatures, complex)))
+    return stored._asdict() | {"sequences": checks.checked_sequences(sequences, given)}
 
 
-def _checked_covariance(covariance: Any, given: dict[str, Any]) -> Any:
-    length, stations, matrix = len(given["signatures"]), len(given["gains"]), as_numbers("covariance", covariance)
-    require_shape("covariance", matrix, (stations, length, length), meaning="which is (B, L, L)")
-    return matrix
-
-
-def _checked_sequences(sequences: Any, given: dict[str, Any]) -> int:
-    if isinstance(sequences, jax.core.Tracer):
-        raise TypeError("sequences sets a shape, so it cannot be traced: make it a static argument.")
-    sequences = as_count("sequences", sequences)
-    if (columns := given["signatures"].shape[1]) % sequences:
-        raise ValueError(f"sequences ({sequences}) must divide the number of columns of signatures ({columns}).")
-    return sequences
-
-
-def checked_received(received: Any, stations: int, length: int) -> tuple[Complex[Any, "B L M"], np.ndarray]:
-    """The received signal as one array, with zeros for the antennas that a station lacks, and the true counts."""
-    if isinstance(received, list | tuple):
-        blocks = [as_numbers("received", block) for block in received]
-        shapes = [block.shape for block in blocks]
-    else:
-        blocks = as_numbers("received", received)
-        shapes = [blocks.shape[1:]] * len(blocks) if blocks.ndim else []
-    if len(shapes) != stations or any(len(shape) != 2 or shape[0] != length or shape[1] == 0 for shape in shapes):
-        found: Any = shapes if isinstance(blocks, list) else blocks.shape
-        hint = "" if isinstance(blocks, list) else station_hint("received", found, (stations, length, *found[-1:]))
-        raise ValueError(
-            f"received must have shape ({stations}, {length}, M), which is (B, L, M), but has {found}.{hint}"
-        )
-    counts = np.array([shape[1] for shape in shapes])
-    if isinstance(blocks, list):
-        xp = namespace(blocks)
-        blocks = xp.stack([xp.pad(block, ((0, 0), (0, counts.max() - block.shape[1]))) for block in blocks])
-    if namespace(blocks) is np and not np.isfinite(blocks).all():
-        raise ValueError("received holds NaN or infinity.")
-    return blocks, counts if np.ptp(counts) else counts[0]
-
-
-def _live_antennas(signal: Complex[Any, "B L M"], counts: np.ndarray) -> Any:
-    """`counts`, less the antennas that hold only zeros. One traced count cannot become several, so it becomes NaN."""
-    xp = namespace(signal)
-    live = (signal != 0).any(1).sum(1)
-    live = xp.where(live > 0, live, counts)
-    if counts.ndim or xp is np and np.ptp(live):
-        return live
-    return xp.where((live == live[0]).all(), live[0], np.nan)
-
-
-def _constant(array: Any) -> Any:
-    return lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
-
-
-def _rounding(array: Any) -> float:
-    return float(jnp.finfo(array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else float).eps)
-
-
-def _stored(array: Any, kind: type = float) -> Array:
+def _stored(array: ArrayLike, kind: type = float) -> Inexact[Array, "..."]:
     return jnp.asarray(array, jax.dtypes.canonicalize_dtype(complex if jnp.iscomplexobj(array) else kind))
 
 
-def _stored_fields(given: dict[str, Any], sequences: int) -> dict[str, Any]:
-    signatures = _stored(given["signatures"], complex)
-    return jax.tree.map(_stored, given) | {"signatures": signatures, "sequences": _checked_sequences(sequences, given)}
+def _agrees(
+    covariance: Complex[AnyArray, "B L L"], copy: Complex[AnyArray, "B L L"], root: Root, eps: float
+) -> Bool[AnyArray, ""]:
+    size = abs(covariance).max((-2, -1), keepdims=True) + root.shift
+    close = abs(root.covariance() - hermitian_part(covariance)) <= 64 * eps * size
+    return (close & (covariance == copy)).all()
+
+
+def _constant(array: Shaped[AnyArray, "*shape"]) -> Shaped[AnyArray, "*shape"]:
+    return lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
+
+
+def _rounding(array: Shaped[AnyArray, "..."]) -> float:
+    return float(jnp.finfo(array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else float).eps)

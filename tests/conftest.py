@@ -8,6 +8,7 @@ import tempfile
 # quick code generation, as far as this version knows the flags.
 _QUICK_COMPILING = (
     "--xla_cpu_use_fusion_emitters=false",  # This one can go once we require JAX 0.12, which lacks it.
+    "--xla_backend_extra_options=xla_cpu_disable_tiled_emitter=true",
     "--xla_cpu_parallel_codegen_split_count=1",
     "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true",
 )

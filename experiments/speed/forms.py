@@ -11,9 +11,9 @@ from jax import lax
 
 from experiments.common import flags, timed
 from jaxmcad.likelihood import costs, curvature
-from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.model import Model, model_of
 from jaxmcad.numerics.tables import Rows, Table
-from jaxmcad.problem import Problem, opened
+from jaxmcad.problem import Problem
 
 EVALUATIONS, PASSES = 10, 6  # Typical of a solve, and of one Newton step.
 
@@ -22,11 +22,11 @@ EVALUATIONS, PASSES = 10, 6  # Typical of a solve, and of one Newton step.
 def model(stations: int, devices: int, length: int) -> Model:
     signatures = jax.random.normal(jax.random.key(0), (length, devices), complex)
     covariance = jnp.broadcast_to(jnp.eye(length), (stations, length, length))
-    return Model.of(*opened(Problem(signatures, jnp.ones((stations, devices)), covariance)))
+    return model_of(Problem(signatures, jnp.ones((stations, devices)), covariance))[0]
 
 
 def evaluations(form: type[Rows | Table], model: Model) -> jax.Array:
-    model, used = model._replace(table=form.of(model.columns)), jnp.arange(model.upper.size) % 5 < 2
+    model, used = model.with_table(form), jnp.arange(model.upper.size) % 5 < 2
 
     def once(_: int, activity: jax.Array) -> jax.Array:
         sigma = model.signal(activity)

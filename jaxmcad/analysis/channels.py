@@ -3,19 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from jaxmcad.likelihood.model import Model
-from jaxmcad.likelihood.objective import as_activity, whitening
-from jaxmcad.numerics import products
-from jaxmcad.numerics.arrays import divide, namespace, standard_numerics
+from jaxmcad.checks import checked_received
+from jaxmcad.likelihood.channels import error_variance, linear_estimate
+from jaxmcad.likelihood.model import model_of
+from jaxmcad.numerics.arrays import namespace, standard_numerics
 from jaxmcad.numerics.control import by_instance
-from jaxmcad.numerics.factors import log_det_and_inverse
-from jaxmcad.numerics.matrices import adjoint, squared
+from jaxmcad.numerics.matrices import adjoint
 from jaxmcad.numerics.shapes import Links, Vector
-from jaxmcad.problem import Problem, checked_received, opened
+from jaxmcad.problem import Problem, as_activity
 from jaxmcad.programs import mappings
 
 
@@ -51,31 +49,14 @@ def estimate_channels(
 @mappings.jit
 @by_instance
 @standard_numerics
-def _estimate(problem: Problem, received: Complex[Array, "B L M"], activity: Vector) -> ChannelEstimate:
-    problem, data = opened(problem)
-    model = Model.of(problem, data).through(whitening(problem, data, activity))
-    model = model.through(log_det_and_inverse(model.signal(activity) + model.noise)[2])  # Now Σ_b = I, to all orders.
-    powers, mixing = model.gains * activity, problem.signatures
-    gain = powers[..., None] * adjoint(model.columns.complex())
+def _estimate(problem: Problem, received: Inexact[Array, "B L M"], activity: Vector) -> ChannelEstimate:
+    white = model_of(problem)[0].whitened_at(activity)
+    signatures = problem.signatures.astype(complex)
 
-    # A strong device's whitened signature carries rounding errors, which two more rounds on the remainder take out.
-    channels, noise = jnp.zeros((*powers.shape, received.shape[-1]), complex), jnp.zeros(received.shape, complex)
-    for _ in range(3 if powers.dtype == jnp.float32 else 1):
-        rest = model.basis @ (received - mixing @ channels - noise)
-        channels, noise = channels + gain @ rest, noise + adjoint(model.basis) @ rest
-    return ChannelEstimate(channels, problem.gains * activity * _unexplained(model, powers))
-
-
-def _unexplained(model: Model, powers: Links) -> Links:
-    """1 − a_n x_bn. For a strong device that difference is all rounding, so it is found from the other terms of Σ_b.
-
-    Where Σ_b = I, it is the power that the noise and the other devices have along this device's column.
-    """
-    shares = powers * products.energies(model.columns)
-    _, strongest = jax.lax.top_k(shares, min(2 * model.length, shares.shape[1]))  # The shares add up to under L.
-    columns = model.columns.complex()
-    picked = jnp.take_along_axis(columns, strongest[:, None], -1)
-    others = jnp.where(strongest[..., None] == jnp.arange(shares.shape[1]), 0, powers[:, None])
-    energy = jnp.sum(others * squared(adjoint(picked) @ columns), -1) + squared(adjoint(picked) @ model.basis).sum(-1)
-    exact = divide(energy, squared(picked).sum(-2))
-    return jnp.put_along_axis(1 - shares, strongest, exact, -1, inplace=False)
+    # Iterative refinement: in float32, a strong device's rounding errors take two more rounds on the remainder.
+    channels = jnp.zeros((white.stations, activity.size, received.shape[-1]), complex)
+    noise = jnp.zeros(received.shape, complex)
+    for _ in range(3 if white.weights.dtype == jnp.float32 else 1):
+        rest = white.basis @ (received - signatures @ channels - noise)
+        channels, noise = channels + linear_estimate(white, activity, rest), noise + adjoint(white.basis) @ rest
+    return ChannelEstimate(channels, error_variance(white, activity))

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.model import model_of
+from jaxmcad.likelihood.moves import Terms
 from jaxmcad.likelihood.objective import evaluate
 from jaxmcad.numerics.arrays import standard_numerics
 from jaxmcad.numerics.matrices import trace
 from jaxmcad.numerics.shapes import Vector
-from jaxmcad.problem import Problem, opened
+from jaxmcad.problem import Problem
 
 LOWEST_LEVEL = 0.65
 NEGLIGIBLE = 0.005  # Even on one antenna, fading seldom takes an active device's estimate under this.
@@ -36,14 +37,12 @@ class Evidence(NamedTuple):
 @jax.jit
 @standard_numerics
 def evidence_of(problem: Problem, activity: Vector) -> Evidence:
-    problem, data = opened(problem)
-    plain = Model.of(problem, data)
+    plain = model_of(problem)[0].constant()
     model = plain.conditioned()
     point = evaluate(model, activity, 1e-4)
-    typical = jnp.mean(jnp.asarray(problem.antennas))
-    antennas, length = model.antennas(problem), model.length
+    antennas, typical, length = model.antennas, model.antennas.mean(), model.length
 
-    ratio = model.through(point.root).covariance
+    ratio = model.through(point.whitener).covariance
     misfit = jnp.mean(antennas * jnp.sum(abs(ratio - jnp.eye(length)) ** 2, axis=(1, 2))) / length**2
     # The variance of a station's misfit under the model, to leading order in 1 / L and 1 / M.
     variance = 2 / length**2 + 4 / (length * antennas)
@@ -55,10 +54,7 @@ def evidence_of(problem: Problem, activity: Vector) -> Evidence:
     # With few antennas the estimate also follows the noise, which took up to 0.65 / √M from `power` in trials.
     least_power = 0.8 * jnp.exp(-1 / jnp.sqrt(typical) - 4 * chance)
 
-    def cost(move: Vector) -> Vector:
-        """The log-likelihood that is lost if one estimate moves and the others stay."""
-        growth = jnp.maximum(1 + move * point.x, jnp.finfo(move.dtype).eps)
-        return typical * model.over_stations(jnp.log(growth) - move * point.y / growth)
+    cost = Terms.at(model.weighted_by_antennas(), point).change  # The log-likelihood lost if one estimate moves.
 
     # A gain that is too high costs no likelihood, since the estimate shrinks to match. But then the device is neither
     # off nor on.

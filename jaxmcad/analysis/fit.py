@@ -9,10 +9,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmcad.analysis.evidence import LOWEST_LEVEL, NEGLIGIBLE, Evidence, evidence_of
-from jaxmcad.likelihood.objective import as_activity
 from jaxmcad.numerics.arrays import as_numbers, namespace, require_shape, standard_numerics
 from jaxmcad.numerics.control import by_instance
-from jaxmcad.problem import Problem, require_antennas
+from jaxmcad.problem import Problem, as_activity, require_antennas
 from jaxmcad.programs import mappings
 
 

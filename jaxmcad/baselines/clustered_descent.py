@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
@@ -37,5 +37,5 @@ class ClusteredDescent(CoordinateDescent):
         gradient = jnp.sum(self.station_weights(model) * (point.x - point.y), axis=0)
         return stopping.distance(point.activity, gradient, scale_of(model, point.x * self._cluster(model)), model.upper)
 
-    def _cluster(self, model: Model) -> Array:
-        return jnp.argsort(jnp.argsort(-model.gains, axis=0), axis=0) < self.cluster_size
+    def _cluster(self, model: Model) -> Bool[Array, "B D"]:
+        return model.station_ranks(over_noise=True) < self.cluster_size

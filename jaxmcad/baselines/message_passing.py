@@ -11,16 +11,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxmcad.detector import Detection, Detector, Limits, Observation
-from jaxmcad.likelihood.precision import is_imprecise
+from jaxmcad.checks import checked_received, model_faults
+from jaxmcad.detector import (
+    Detection,
+    Detector,
+    Knowledge,
+    Limits,
+    Observation,
+    Setup,
+    padding_for,
+    require_proper_rate,
+)
+from jaxmcad.likelihood.precision import is_too_wide
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import as_count, as_numbers, divide, require_shape, standard_numerics
 from jaxmcad.numerics.control import choose, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.factors import orthonormal_columns
 from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.products import Split
-from jaxmcad.numerics.shapes import Count, Flag, Links, Scalar, Stations, Vector
-from jaxmcad.problem import Problem, checked_received, has_known_gains, model_faults, require_single, used_symbols
+from jaxmcad.numerics.shapes import AnyArray, Count, Flag, Links, Scalar, Stations, Vector
+from jaxmcad.problem import Problem, given_in, has_known_gains, require_single, used_symbols
 from jaxmcad.programs import mappings
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, raise_known
 
@@ -51,9 +61,6 @@ class MessagePassing(Detector):
     damping: float | None = eqx.field(static=True, default=None)
     onsager: str | None = eqx.field(static=True, default=None)
     command_name: ClassVar = "message-passing"
-    needs: ClassVar = ("received", "known_gains", "activity_rate")
-    scores_are: ClassVar = "probabilities"
-    cost: ClassVar[float] = 3
 
     def __check_init__(self) -> None:
         if self.damping is not None and not 0 <= self.damping < 1:
@@ -61,8 +68,15 @@ class MessagePassing(Detector):
         if self.onsager not in (None, "matrix", "scalar"):
             raise ValueError(f"onsager must be 'matrix' or 'scalar', not {self.onsager!r}.")
 
+    def set_up(self, known: Knowledge) -> Setup:
+        known.require("received")
+        known.require("known_gains")
+        require_proper_rate(self, known.rate_for(self.activity_rate))
+        pads = padding_for(self.activity_rate)
+        return Setup(self, scores_are="probabilities", cost=3, pads=pads, reads_received=True)
+
     def run(self, seen: Observation, limits: Limits) -> Detection:
-        told = dataclasses.replace(self, activity_rate=self.knows("activity_rate", seen))
+        told = dataclasses.replace(self, activity_rate=seen.activity_rate) if self.activity_rate is None else self
         beliefs = told.detect(seen.problem, seen.received, **limits.given())
         return Detection(beliefs.probability, beliefs.channels, status=beliefs.status)
 
@@ -101,7 +115,7 @@ class MessagePassing(Detector):
         return _detect((problem, signal, rate, damping, tol, limit), scalar)
 
 
-def _argument_faults(rate: Array, upper: Array, tol: Array) -> Findings:
+def _argument_faults(rate: AnyArray, upper: AnyArray, tol: AnyArray) -> Findings:
     return {
         Outcome.activity_rate_invalid: ~((rate > 0) & (rate < 1)).all(),
         Outcome.upper_not_one: ~has_known_gains(upper),
@@ -116,7 +130,7 @@ def _detect(arguments: tuple[Any, ...], scalar: bool) -> Beliefs:
 
 class _State(NamedTuple):
     probability: Vector
-    estimate: Float[Array, "B 2M D"]  # Xᴴ, stacked.
+    estimate: Float[Array, "B 2*M D"]  # Xᴴ, stacked.
     residual: Signal  # Zᴴ
 
 
@@ -133,7 +147,7 @@ def _pass_messages(
     scalar: bool, problem: Problem, received: Array, rate: Array, damping: Scalar, tol: Scalar, limit: Count
 ) -> Beliefs:
     invalid = {
-        **model_faults(problem.signatures, problem.gains, problem.noise_power, problem.antennas, problem.upper),
+        **model_faults(given_in(problem)),
         Outcome.covariance_not_finite: ~jnp.isfinite(received).all(),
         **_argument_faults(rate, problem.upper, tol),
     }
@@ -168,7 +182,7 @@ def _pass_messages(
     spread = divide(_power(signal), jnp.maximum(_power(last.residual), length * antennas)).max()
     ending = {
         Outcome.diverged: ~settled & ~(growth < _LARGEST_GROWTH),
-        Outcome.imprecise: is_imprecise(spread, jnp.finfo(problem.gains.dtype).eps),
+        Outcome.imprecise: is_too_wide(spread, float(jnp.finfo(problem.gains.dtype).eps)),
         Outcome.unsettled: ~settled,
     }
     channels = adjoint(rotation @ _halves(mean.estimate).complex()) * divide(unit, norms)[..., None]
@@ -187,13 +201,13 @@ def _step(
 ) -> _State:
     """Each device sees its own channel in Gaussian noise of the residual's power, and takes the posterior mean."""
     residual, (length, antennas), rows = old.residual, sizes, signal.shape[-1]
-    seen = old.estimate + jnp.concatenate([_stacked(residual), _stacked(1j * residual)], -1) @ columns
-    energy, variance = jnp.sum(seen**2, axis=1), divide(_power(residual)[:, None], length * antennas)
+    matched = old.estimate + jnp.concatenate([_stacked(residual), _stacked(1j * residual)], -1) @ columns
+    energy, variance = jnp.sum(matched**2, axis=1), divide(_power(residual)[:, None], length * antennas)
     shrink = divide(strength, strength + variance)
     evidence = divide(shrink, variance) * energy - antennas * jnp.log1p(divide(strength, variance))
     probability = jax.nn.sigmoid(jax.scipy.special.logit(prior) + evidence.sum(0))
     gain = probability * shrink
-    estimate = gain[:, None] * seen
+    estimate = gain[:, None] * matched
     parts = _halves(estimate @ columns.T).complex()
     explained = parts[..., :rows] - 1j * parts[..., rows:]
 
@@ -201,16 +215,16 @@ def _step(
     derivative = divide(gain * (1 - probability) * shrink, variance)
     onsager = jnp.sum(gain + scalar * divide(derivative * energy, antennas), axis=1)[:, None, None] * residual
     if not scalar:
-        onsager += products.gram(_halves(seen), derivative) @ residual
+        onsager += products.gram(_halves(matched), derivative) @ residual
     return _State(probability, estimate, signal - explained + onsager / length)
 
 
-def _stacked(array: Complex[Array, "*B M N"]) -> Float[Array, "*B 2M N"]:
+def _stacked(array: Complex[Array, "*B M N"]) -> Float[Array, "*B 2*M N"]:
     """The real part over the imaginary one. A product with all the signatures is then one real product."""
     return jnp.concatenate([array.real, array.imag], axis=-2)
 
 
-def _halves(stacked: Float[Array, "B 2M N"]) -> Split:
+def _halves(stacked: Float[Array, "B rows N"]) -> Split:
     return Split(*jnp.split(stacked, 2, axis=1))
 
 

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxmcad.detector import Detection, Limits, Observation
+from jaxmcad.detector import Detection, Knowledge, Limits, Observation, Setup
+from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics.arrays import namespace
-from jaxmcad.problem import Problem, used_symbols
 from jaxmcad.solvers.fisher_scoring import FisherScoring
 
 
@@ -24,26 +24,27 @@ class NonCooperative(FisherScoring):
     )
     maximises_likelihood: ClassVar[bool] = False
     command_name: ClassVar = "non-cooperative"
-    needs: ClassVar = ("activity_rate",)
 
     def __check_init__(self) -> None:
         if self.activity_rate is not None:
-            self.check_rate(self.activity_rate)
+            _require_share(self.activity_rate)
 
-    def check_rate(self, rate: Any) -> None:
-        if namespace(rate) is not jnp and not 0 <= rate <= 1:
-            raise ValueError(f"activity_rate must lie between 0 and 1, not {rate}.")
+    def set_up(self, known: Knowledge) -> Setup:
+        _require_share(known.rate_for(self.activity_rate))
+        return super().set_up(known)
 
     def run(self, seen: Observation, limits: Limits) -> Detection:
-        return FisherScoring.run(NonCooperative(self.knows("activity_rate", seen)), seen, limits)
+        rate = seen.activity_rate if self.activity_rate is None else self.activity_rate
+        return FisherScoring.run(NonCooperative(rate), seen, limits)
 
-    def prepare(self, problem: Problem) -> Problem:
+    def view(self, model: Model) -> Model:
         """With each device heard by one station, f is a sum of separate single-cell problems."""
         if self.activity_rate is None:
             raise ValueError("NonCooperative needs activity_rate, the share of active devices.")
-        own = jnp.arange(len(problem.gains))[:, None] == problem.gains.argmax(0)
-        power = jnp.sum(abs(problem.signatures) ** 2, axis=0) / used_symbols(problem.signatures).sum()
-        interference = self.activity_rate / problem.sequences * (problem.gains * ~own) @ power
-        return eqx.tree_at(
-            lambda p: (p.gains, p.noise_power), problem, (problem.gains * own, problem.noise_power + interference)
-        )
+        ignored = model.station_ranks(over_noise=False) > 0
+        return super().view(model.with_links_as_noise(ignored, self.activity_rate / model.sequences))
+
+
+def _require_share(rate: Any) -> None:
+    if namespace(rate) is not jnp and not 0 <= rate <= 1:
+        raise ValueError(f"activity_rate must lie between 0 and 1, not {rate}.")

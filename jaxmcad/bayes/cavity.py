@@ -1,11 +1,20 @@
 """The uncertain columns, averaged over together: each has a Gaussian site, and the likelihood is a quadratic.
 
 Each column's variable is scaled by √h here, so that the Fisher matrix F has a unit diagonal, and float32 serves.
+
+With sites of precision τ, the variables are jointly Gaussian with the covariance V = (F + diag τ)⁻¹. Column n alone
+then has the precision 1 / V_nn. Taking its own site out leaves its cavity, of precision θ = 1 / V_nn − τ_n. That is the
+share of its information which the others' freedom to move has left to it. Since V (F + diag τ) = I, the difference
+equals (V F)_nn / V_nn, which has no cancellation.
+
+With all other columns averaged out, columns m and n are coupled by about K = V_mn / (V_mm V_nn). If m then turns out
+to vary by v more than V_mm says, the slope on n gains noise of variance K² v. Noise of variance N beside a cavity's own
+θ lowers its precision to θ / (1 + N / θ).
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +25,6 @@ from jaxmcad.bayes.expansion import NO_INFORMATION, Expansion
 from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood import costs, curvature
 from jaxmcad.likelihood.model import Model
-from jaxmcad.numerics import products
 from jaxmcad.numerics.control import only_if, repeat_while
 from jaxmcad.numerics.inverse import invert_positive
 from jaxmcad.numerics.shapes import Chosen, Count, Flag, Matrices, Subvector, Vector
@@ -68,8 +76,8 @@ class Step(NamedTuple):
 def average(
     model: Model,
     prior: Prior,
-    root: Matrices,
-    seen: Expansion,
+    whitener: Matrices,
+    expansion: Expansion,
     precision: Vector,
     variance: Vector,
     working: WorkingSet,
@@ -80,7 +88,9 @@ def average(
     for size in sizes:
         chosen = working.ranked[:size] if size < precision.size else jnp.arange(size)
         # Without the checkpoint, a derivative would keep the matrices of every size.
-        among = functools.partial(jax.checkpoint(_among), chosen, model, prior, root, seen, precision, variance, step)
+        among = functools.partial(
+            jax.checkpoint(_among), chosen, model, prior, whitener, expansion, precision, variance, step
+        )
         result = only_if(working.size == size, among, result) if len(sizes) > 1 else among()
     return result
 
@@ -99,7 +109,7 @@ def _among(
     chosen: Chosen,
     model: Model,
     prior: Prior,
-    root: Matrices,
+    whitener: Matrices,
     everyone: Expansion,
     precision: Vector,
     variance: Vector,
@@ -108,69 +118,73 @@ def _among(
     freedom = _degrees_of_freedom(variance, everyone.information)
     inside = freedom[chosen].sum()
     left_out = ((freedom.sum() - inside) / (inside + _ALWAYS_LEFT_OUT)).astype(jnp.float32)
-    seen, precision, variance, step = jax.tree.map(
+    expansion, precision, variance, step = jax.tree.map(
         lambda values: values[..., chosen].astype(jnp.float32), (everyone, precision, variance, step)
     )
-    h = seen.information + NO_INFORMATION
+    h = expansion.information + NO_INFORMATION
     scale, apart = jnp.sqrt(h), ~jnp.eye(len(chosen), dtype=bool)
-    fisher = jnp.where(apart, _fisher(model.among(chosen), root, seen.sensitivity / scale), 1)
+    fisher = curvature.information(model.among(chosen), whitener, expansion.sensitivity / scale, jnp.float32)
+    fisher = jnp.where(apart, fisher, 1)
+    # The site that, beside the last cavity, gives the column its variance.
     site = jnp.maximum(1 / jnp.maximum(variance * h, 1e-8) - precision, _LEAST_PRECISION / h + 1e-3)
     covariance = invert_positive(jnp.where(apart, fisher, 1 + site))
     own = jnp.diagonal(covariance)
-    # 1 / V_nn − τ_n without the cancellation: the information that is left once the column's site is taken out.
-    left = jnp.clip(jnp.sum(covariance * fisher, axis=1) / own, 1e-3, 1)
+    left = jnp.clip(jnp.sum(covariance * fisher, axis=1) / own, 1e-3, 1)  # θ
     left /= 1 + left_out * (1 - left)  # The columns outside the set take their share too.
-    coupling = jnp.where(apart, covariance / own / own[:, None], 0)
+    coupling = jnp.where(apart, covariance / own / own[:, None], 0)  # K
     felt = coupling**2 / (1 + _SATURATION * abs(coupling) * scale * scale[:, None])
 
     def precision_at(change: Subvector) -> Subvector:
         # The floor on τ hides part of an uncertain column's variance. The others feel it all the same.
-        hidden = jnp.maximum(((seen.on + change) * (seen.off - change) + seen.level_variance) * h - own, 0)
-        return left / (1 + (felt @ hidden + seen.noise) / left)
+        hidden = jnp.maximum(
+            ((expansion.on + change) * (expansion.off - change) + expansion.level_variance) * h - own, 0
+        )
+        return left / (1 + (felt @ hidden + expansion.noise) / left)
 
     def respond(changes: Float[Array, "2 F"], length: Subvector) -> Cavity:
-        moved = scale * _effect(seen, changes[0], changes[1], length)
+        # The others' moves change a column's slope by F times them. Its own share of that is already in its cavity.
+        moved = scale * _effect(expansion, changes[0], changes[1], length)
         return Cavity(precision_at(changes[0]), scale * (fisher @ moved - left * moved))
 
     zeros = jnp.zeros_like(h)
-    precision, shift = Cavity(precision_at(zeros), zeros) if step is None else _foresee(seen, prior, step, respond)
+    precision, shift = Cavity(precision_at(zeros), zeros) if step is None else _foresee(expansion, prior, step, respond)
     # Outside the set, the leakage shows how exposed a column is to the others' variance.
-    outside = 1 / (1 + everyone.noise * jnp.sum(1 / precision - 1) / (seen.noise.sum() + 1e-3))
+    outside = 1 / (1 + everyone.noise * jnp.sum(1 / precision - 1) / (expansion.noise.sum() + 1e-3))
     return Cavity(outside.at[chosen].set(precision), jnp.zeros_like(outside).at[chosen].set(shift))
 
 
-def _fisher(model: Model, root: Matrices, sensitivity: Float[Array, "B F"]) -> Float[Array, "F F"]:
-    powers = model.gains * sensitivity * jnp.sqrt(model.weights)[:, None]
-    amplitudes = jnp.where(powers > 0, jnp.sqrt(jnp.where(powers > 0, powers, 1)), 0)  # With a derivative at 0.
-    white = products.transform(root, model.columns)
-    return curvature.formed(white.map(lambda part: (part * amplitudes[:, None]).astype(jnp.float32)))
-
-
-def _effect(seen: Expansion, change: Subvector, growth: Subvector, length: Subvector) -> Subvector:
+def _effect(expansion: Expansion, change: Subvector, growth: Subvector, length: Subvector) -> Subvector:
     """How far the others will see each column move, if it goes part of the way to a new probability and level.
 
     A rise is linear in Σ⁻¹ and a fall in Σ: each is the lesser of the two, which keeps a strong column's effect small.
     """
-    start, strongest = seen.presence, seen.strongest
-    move = length * (seen.presence_at(seen.on + change, jnp.maximum(seen.off - change, 0)) * (1 + growth) - start)
+    start, strongest = expansion.presence, expansion.strongest
+    move = length * (
+        expansion.presence_at(expansion.on + change, jnp.maximum(expansion.off - change, 0)) * (1 + growth) - start
+    )
     return move * (1 + strongest) / (1 + start * strongest) / (1 + jnp.maximum(start + move, start) * strongest)
 
 
-def _foresee(seen: Expansion, prior: Prior, step: Step, respond: Callable[[Array, Subvector], Cavity]) -> Cavity:
-    """Let the beliefs settle in the quadratic model, where a round costs two products with a vector.
+class _Forecast(NamedTuple):
+    cavity: Cavity
+    changes: Float[Array, "2 F"]  # In a column's probability, and relative to its level.
+    move: Subvector  # The last one.
+    length: Subvector
+    rounds: Count
 
-    The two rows of `changes` are the change in a column's probability, and the relative change in its level.
-    """
 
-    def advance(last: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, changes, last_move, length, rounds = last
-        cavity = respond(changes, step.length)
-        evidence, chances = seen.evidence(prior, *cavity)
+def _foresee(expansion: Expansion, prior: Prior, step: Step, respond: Callable[[Array, Subvector], Cavity]) -> Cavity:
+    """Let the beliefs settle in the quadratic model, where a round costs two products with a vector."""
+
+    def advance(last: _Forecast) -> _Forecast:
+        cavity = respond(last.changes, step.length)
+        evidence, chances = expansion.evidence(prior, *cavity)
         on = jax.nn.sigmoid(step.log_odds + evidence)
-        moves = jnp.stack([on - seen.on, seen.growth_at(prior, chances)]) - changes
-        length = adapted(length, move := moves[0] + on * moves[1], last_move, 0.5)
-        return cavity, changes + length * moves, move, length, rounds + 1
+        moves = jnp.stack([on - expansion.on, expansion.growth_at(prior, chances)]) - last.changes
+        move = moves[0] + on * moves[1]
+        length = adapted(last.length, move, last.move, 0.5)
+        return _Forecast(cavity, last.changes + length * moves, move, length, last.rounds + 1)
 
-    zeros = jnp.zeros_like(seen.on)
-    first = (Cavity(zeros, zeros), jnp.stack([zeros, zeros]), zeros, zeros + 1, jnp.array(0))
-    return repeat_while(lambda last: last[-1] < _ROUNDS, advance, first)[0]
+    zeros = jnp.zeros_like(expansion.on)
+    first = _Forecast(Cavity(zeros, zeros), jnp.stack([zeros, zeros]), zeros, zeros + 1, jnp.array(0))
+    return repeat_while(lambda last: last.rounds < _ROUNDS, advance, first).cavity

@@ -5,25 +5,22 @@ A settled belief is its own update, b = U(b, problem). So db = (I − ∂U/∂b)
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxmcad.bayes.activity_sites import Answer, Run, tilt
 from jaxmcad.bayes.cavity import average
-from jaxmcad.bayes.expansion import Belief, Expansion, counted, expand, states_at
+from jaxmcad.bayes.expansion import Belief, Expansion, expand, states_at
 from jaxmcad.bayes.prior import Prior
-from jaxmcad.bayes.propagation import Answer, Run, tilt
-from jaxmcad.likelihood.model import Model
-from jaxmcad.likelihood.objective import model_near
-from jaxmcad.numerics import factors
+from jaxmcad.likelihood.model import Model, model_of
+from jaxmcad.likelihood.objective import evaluate_directly
 from jaxmcad.numerics.arrays import divide, standard_numerics
 from jaxmcad.numerics.control import in_any_instance
 from jaxmcad.numerics.krylov import least_residual
-from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import Flag, Matrices
 from jaxmcad.problem import Problem
 
@@ -33,43 +30,46 @@ _LEVEL = 0.1  # A typical relative deviation of a level.
 
 
 @jax.custom_jvp
-def differentiable(problem: Problem, prior: Prior, data: Root, run: Run, converged: Flag) -> Answer:
+def differentiable(problem: Problem, prior: Prior, run: Run, converged: Flag) -> Answer:
     """The answer of `run`, as a function of `problem` and `prior`."""
     return run.answer
 
 
 @differentiable.defjvp
 @standard_numerics
-def _implicit(primals: tuple[Problem, Prior, Root, Run, Flag], tangents: Any) -> tuple[Answer, Answer]:
-    problem, prior, data, run, converged = primals
+def _implicit(primals: tuple[Problem, Prior, Run, Flag], tangents: PyTree) -> tuple[Answer, Answer]:
+    problem, prior, run, converged = primals
     answer = differentiable(*primals)  # Not `run`'s own, so that second derivatives are right.
     # Masking the input as well as the output keeps an invalid instance's NaN out of both modes.
-    change = _only(converged, tangents[:2])
+    d_problem, d_prior = _only(converged, tangents[:2])
     jax.debug.callback(
         _warn, in_any_instance(~converged), cause="did not converge (see its status), so its derivative is zero"
     )
 
-    def model_of(problem: Problem) -> Model:
-        return counted(model_near(problem, data, run.root), problem)
+    def whitened(problem: Problem) -> Model:
+        return model_of(problem)[0].through(run.whitener).weighted_by_antennas()
 
-    def update(belief: Belief, problem: Problem, prior: Prior) -> tuple[tuple[Answer, Belief], Expansion]:
-        model = model_of(problem)
-        seen, root = _expansion(model, prior, belief)
-        variance = seen.on * seen.off + seen.level_variance
-        cavity = average(model, prior, root, seen, belief.cavity_precision, variance, run.working)
-        return tilt(prior, prior.rate_at(seen.on, prior.heard(problem)), belief, seen, cavity), seen
+    model, d_model = jax.jvp(whitened, (problem,), (d_problem,))
+
+    def update(belief: Belief, model: Model, prior: Prior) -> tuple[tuple[Answer, Belief], Expansion]:
+        expansion, whitener = _expansion(model, prior, belief)
+        variance = expansion.on * expansion.off + expansion.level_variance
+        cavity = average(model, prior, whitener, expansion, belief.cavity_precision, variance, run.working)
+        return tilt(prior, prior.rate_at(expansion.on, prior.heard(model)), belief, expansion, cavity), expansion
 
     # The last belief is only within `tol` of the answer, and that much variance in a strong device swamps the rest.
-    seen, _ = _expansion(model_of(problem), prior, answer.belief)
-    settled = answer.belief._replace(presence=seen.links_at(seen.presence_at(*states_at(answer.log_odds))))
+    expansion, _ = _expansion(model, prior, answer.belief)
+    settled = answer.belief._replace(presence=expansion.links_at(expansion.presence_at(*states_at(answer.log_odds))))
     _, (direct, direct_belief), _ = jax.jvp(
-        lambda *given: update(settled, *given), (problem, prior), change, has_aux=True
+        lambda *given: update(settled, *given), (model, prior), (d_model, d_prior), has_aux=True
     )
-    _, onward, seen = jax.linearize(lambda belief: update(belief, problem, prior), settled, has_aux=True)
+    _, onward, expansion = jax.linearize(lambda belief: update(belief, model, prior), settled, has_aux=True)
 
     # In units of each belief's standard deviation, the system is nearly symmetric and its entries are of one size.
     deviation = jnp.sqrt(jnp.multiply(*states_at(run.answer.log_odds)))
-    presence = jnp.where(deviation > _CERTAIN, deviation * (1 + seen.strength) / (1 + seen.off * seen.strength) ** 2, 0)
+    presence = jnp.where(
+        deviation > _CERTAIN, deviation * (1 + expansion.strength) / (1 + expansion.off * expansion.strength) ** 2, 0
+    )
     units = Belief(presence, _LEVEL * settled.level, settled.level_variance, jnp.ones_like(deviation))
     unit, shaped = ravel_pytree(lax.stop_gradient(units))
 
@@ -94,15 +94,14 @@ def _implicit(primals: tuple[Problem, Prior, Root, Run, Flag], tangents: Any) ->
 
 def _expansion(model: Model, prior: Prior, belief: Belief) -> tuple[Expansion, Matrices]:
     """`evaluate` has loops for lost digits, which a whitened model does not need and `grad` cannot pass."""
-    _, inverse, root = factors.log_det_and_inverse(model.signal(belief.activity) + model.noise)
-    x, y = model.forms(inverse, inverse @ model.covariance @ inverse)
-    return expand(model, prior, belief, x, y, root, 1.0), root
+    point, _ = evaluate_directly(model, belief.activity)
+    return expand(model, prior, belief, point, 1.0), point.whitener
 
 
-def _only(wanted: Flag, tangents: Any) -> Any:
+def _only(wanted: Flag, tangents: PyTree) -> PyTree:
     return jax.tree.map(lambda tangent: jnp.where(wanted, tangent, 0), tangents)
 
 
-def _warn(unsound: Any, cause: str) -> None:
+def _warn(unsound: ArrayLike, cause: str) -> None:
     if unsound:
         warnings.warn(f"A differentiated posterior {cause}.", RuntimeWarning, stacklevel=1)

@@ -3,6 +3,8 @@
 Each link is given the activity at which Σ_b⁻¹, not Σ_b, is right on average over its column's states. Then x needs no
 correction for the others' variance, and y only the one that is called `leakage` here. With its gains multiplied by its
 mean `level`, a column is on or off, and what is left of its levels is a small variance while it is on.
+
+`docs/posterior.md` has the formulas.
 """
 
 from typing import NamedTuple
@@ -13,11 +15,11 @@ from jaxtyping import Array, Float
 
 from jaxmcad.bayes.prior import Prior, normalised
 from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.objective import Point
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.matrices import adjoint
 from jaxmcad.numerics.products import sandwich
-from jaxmcad.numerics.shapes import Links, Matrices, Vector
-from jaxmcad.problem import Problem
+from jaxmcad.numerics.shapes import Links, Vector
 
 Levels = Float[Array, "J D"]
 
@@ -89,16 +91,10 @@ class Expansion(NamedTuple):
         return level * mean, jnp.sum(chances[:, None] * deviation**2, axis=0)
 
 
-def counted(model: Model, problem: Problem) -> Model:
-    """With the antenna counts as its weights, so that f is the negative log-likelihood itself."""
-    return model._replace(weights=model.antennas(problem))
-
-
-def expand(
-    model: Model, prior: Prior, belief: Belief, x: Links, y: Links, root: Matrices, most_variance: Vector | float
-) -> Expansion:
-    """`model` is `counted`, and `x`, `y` and `root` are those of `belief.activity`."""
-    x, a, level = jnp.maximum(x, 0), belief.presence, belief.level
+def expand(model: Model, prior: Prior, belief: Belief, point: Point, most_variance: Vector | float) -> Expansion:
+    """`model` is weighted by its antennas, and `point` is at `belief.activity`."""
+    x, y, whitener = jnp.maximum(point.x, 0), point.y, point.whitener
+    a, level = belief.presence, belief.level
     ratio, x_on = divide(y, x), level * x
     # Turning the column off multiplies det Σ_b by 1 − fall, and turning it on by 1 + rise.
     fall, rise = jnp.minimum(a * x_on, 1 - 1 / _STRONGEST), (1 - a) * x_on
@@ -111,7 +107,7 @@ def expand(
     spill = belief.cavity_precision * (jnp.where(fall < a * x_on, 0, of_flips) + of_levels) * span * ratio
     spill = jnp.where(spill * span < _NEGLIGIBLE, 0, spill)
     # Σ⁻¹ is applied in two halves, or the rounding of a strong column's spill would swamp its own leakage.
-    (leaked,) = model.forms(sandwich(adjoint(root), sandwich(root, model.signal(spill * stretch))))
+    (leaked,) = model.forms(sandwich(adjoint(whitener), sandwich(whitener, model.signal(spill * stretch))))
     leakage = jnp.maximum(divide(leaked, x) - spill * span, 0)
 
     # A flip shows most on the strongest link, and a change of level on all that are over the noise.

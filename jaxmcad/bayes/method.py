@@ -1,26 +1,125 @@
-"""A method of `posterior` as a detector."""
+"""What the methods of `posterior` share: their result, their checks and their start."""
 
-from typing import Any, ClassVar
+import abc
+import dataclasses
+from typing import Any
 
-from jaxmcad.detector import Detection, Detector, Limits, Need, Observation
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PRNGKeyArray
+
+from jaxmcad.bayes.prior import ActivityRate, Prior, checked_prior
+from jaxmcad.detector import (
+    Detection,
+    Detector,
+    Knowledge,
+    Limits,
+    Observation,
+    Setup,
+    padding_for,
+    require_proper_rate,
+)
+from jaxmcad.numerics.arrays import namespace, standard_numerics
+from jaxmcad.numerics.display import with_values
+from jaxmcad.numerics.shapes import Flag, Vector
+from jaxmcad.prior import PowerPrior
+from jaxmcad.problem import Problem, has_known_gains, require_antennas
+from jaxmcad.programs import mappings
+from jaxmcad.solvers.solution import Solution
+from jaxmcad.solvers.solve import solve
+from jaxmcad.status import Outcome, Status, raise_known
+
+
+class Posterior(eqx.Module):
+    """What `posterior` returns.
+
+    Attributes:
+        probability: Each column's probability of being sent; a device's columns add up to its probability of being
+            active. NaN if the input was invalid.
+        disagreement: For each column, the highest chain's probability less the lowest's; or for expectation
+            propagation, how far it was from settling, or the probability of a swap with a column that is much like it.
+        converged: Whether the starting solve converged and no column's disagreement is over 0.9; or for expectation
+            propagation, whether it settled on precise enough data, with a large enough set and no likely swap.
+        status: How it ended; prints as a sentence that says what to do.
+        estimate: The likelihood estimate that the method started from.
+        log_odds: Those of `probability`. Expectation propagation's stay finite where that rounds to 0 or 1.
+        activity_rate: The prior rate, as given or as estimated.
+        power: Each column's mean factor on its gains, where silence counts as 0. Divide by `probability` for the mean
+            if it was sent.
+    """
+
+    probability: Vector
+    disagreement: Vector
+    converged: Flag
+    status: Status
+    estimate: Solution
+    log_odds: Vector | None = None
+    activity_rate: ActivityRate | None = None
+    power: Vector | None = None
+
+    def __repr__(self) -> str:
+        return with_values(self)
 
 
 class PosteriorMethod(Detector):
-    scores_are: ClassVar = "probabilities"
-    has_estimate: ClassVar[bool] = True
+    """A subclass writes `infer`."""
 
-    @property
-    def needs(self) -> tuple[Need, ...]:  # type: ignore[override]
-        return ("known_gains", "activity_rate") if vars(self)["power"] is None else ("activity_rate",)
+    activity_rate: eqx.AbstractVar[Any]
+    power: eqx.AbstractVar[PowerPrior | None]
+
+    @abc.abstractmethod
+    def infer(self, problem: Problem, prior: Prior, key: PRNGKeyArray | None, limits: Limits) -> Posterior:
+        """The posterior, for arguments that have been checked as far as they are known."""
+
+    def with_options(self, **options: int) -> "PosteriorMethod":
+        """With the `sweeps` and `chains` that were given to `posterior`."""
+        if options:
+            raise TypeError(f"{next(iter(options))} is for Gibbs, not for {type(self).__name__}.")
+        return self
+
+    def set_up(self, known: Knowledge) -> Setup:
+        power, rate = known.power_for(self.power), known.rate_for(self.activity_rate)
+        if not isinstance(rate, str):
+            require_proper_rate(self, rate)
+        return Setup(
+            self if power is self.power else dataclasses.replace(self, power=power),
+            scores_are="probabilities",
+            pads=padding_for(self.activity_rate),
+            uses_power_prior=power is not None,
+            has_estimate=True,
+        )
 
     def run(self, seen: Observation, limits: Limits) -> Detection:
-        from jaxmcad.bayes.posterior import limited_posterior  # Which needs the subclasses.
-
-        found = limited_posterior(
-            seen.problem, self, self.knows("activity_rate", seen), vars(self)["power"], seen.key, limits
-        )
+        rate = seen.activity_rate if self.activity_rate is None else self.activity_rate
+        found = self.infer(seen.problem, prior_for(seen.problem, rate, self.power), seen.key, limits)
         return Detection(found.probability, status=found.status, estimate=found.estimate)
 
-    def check_rate(self, rate: Any) -> None:
-        if not isinstance(rate, str):
-            super().check_rate(rate)
+
+def prior_for(problem: Problem, rate: Any, power: PowerPrior | None) -> Prior:
+    """The prior, or an error if it is known already that it does not suit the problem."""
+    require_antennas(problem, "posterior")
+    prior = checked_prior(problem, rate, power)
+    if power is None and namespace(problem.upper) is not jnp and not has_known_gains(problem.upper):
+        raise ValueError(f"{Outcome.upper_not_one.value} For unknown gains, give the posterior power=PowerPrior(...).")
+    raise_known(prior.faults(problem))
+    return prior
+
+
+def constant(problem: Problem) -> Problem:
+    """With no derivatives."""
+    return lax.stop_gradient(problem) if namespace(problem) is jnp else problem
+
+
+def likelihood_estimate(problem: Problem, prior: Prior, limits: Limits) -> Solution:
+    """What a method starts from."""
+    problem = constant(problem) if prior.gains_are_exact else _widened(constant(problem), prior.power)
+    return solve(problem, history=limits.history, **limits.given())
+
+
+@mappings.jit
+@standard_numerics
+def _widened(problem: Problem, power: PowerPrior) -> Problem:
+    """The problem with room for its estimate to reach every level."""
+    upper = jnp.maximum(problem.upper, lax.stop_gradient(power.levels).max())
+    return eqx.tree_at(lambda each: each.upper, problem, upper)

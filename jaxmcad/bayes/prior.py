@@ -10,20 +10,35 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import logit
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
-from jaxmcad.numerics.arrays import as_numbers, require_shape
-from jaxmcad.numerics.shapes import Vector
-from jaxmcad.prior import PowerPrior
-from jaxmcad.problem import Problem
+from jaxmcad.likelihood.model import Model
+from jaxmcad.numerics.arrays import as_numbers, namespace, require_shape
+from jaxmcad.numerics.shapes import AnyArray, Vector
+from jaxmcad.prior import PowerPrior, power_faults
+from jaxmcad.problem import Problem, has_known_gains
+from jaxmcad.status import Findings, Outcome
 
-Rate = Float[Array, "*N"]
+ActivityRate = Float[Array, "*N"]
 
 
 class Prior(eqx.Module):
-    rate: Rate | None  # None stands for one that is to be estimated.
+    rate: Shaped[AnyArray, "*N"] | None  # None stands for one that is to be estimated.
     power: PowerPrior
     sequences: int = eqx.field(static=True)
+    gains_are_exact: bool = eqx.field(static=True)  # No power prior was given, and `power` has the one level 1.
+
+    def faults(self, problem: Problem) -> Findings:
+        rate, xp = self.rate, namespace(self.power)
+        return {
+            Outcome.activity_rate_invalid: rate is not None and ~((rate > 0) & (rate < 1)).all(),
+            Outcome.upper_not_one: self.gains_are_exact and ~has_known_gains(problem.upper),
+            **power_faults(xp.asarray(self.power.levels), xp.asarray(self.power.weights)),
+        }
+
+    def in_floats(self) -> "Prior":
+        """In the precision that is switched on now."""
+        return jax.tree.map(lambda leaf: leaf.astype(float), self)
 
     @property
     def log_weights(self) -> Float[Array, "J"]:
@@ -43,22 +58,22 @@ class Prior(eqx.Module):
         """A value for each device, repeated for each of its columns. A single value stays as it is."""
         return jnp.repeat(devices, self.sequences) if devices.ndim else devices
 
-    def heard(self, problem: Problem) -> Bool[Array, "N"]:
+    def heard(self, model: Model) -> Bool[Array, "N"]:
         """The data says nothing of the other devices, such as those that only pad a problem."""
-        return self.by_device(problem.gains.any(0) & problem.signatures.any(0)).any(1)
+        return self.by_device(model.is_heard()).any(1)
 
-    def rate_at(self, probability: Vector, heard: Bool[Array, "N"]) -> Rate:
+    def rate_at(self, probability: Vector, heard: Bool[Array, "N"]) -> ActivityRate:
         """The given rate, or else its mean under Jeffreys' prior, which an idle network does not bring to 0."""
         if self.rate is not None:
             return self.rate
         active = self.by_device(probability).sum(1)
         return (jnp.sum(jnp.where(active > 1, 1, active), where=heard) + 0.5) / (heard.sum() + 1)
 
-    def sequence_log_odds(self, rate: Rate) -> Rate:
+    def sequence_log_odds(self, rate: ActivityRate) -> ActivityRate:
         """Of a device sending one given sequence, against its being silent."""
         return logit(rate) - jnp.log(self.sequences)
 
-    def log_odds(self, rate: Rate, evidence: Vector) -> Vector:
+    def log_odds(self, rate: ActivityRate, evidence: Vector) -> Vector:
         """Each column's log odds before its own `evidence` is added: that for its device's other columns lowers them.
 
         Adding it gives the softmax over the device's columns and silence.
@@ -75,7 +90,8 @@ def normalised(log_weights: Array) -> tuple[Array, Array]:
         return log_weights[0], jnp.ones_like(log_weights)
     largest = lax.stop_gradient(log_weights.max(0))
     weights = jnp.exp(log_weights - largest)
-    return largest + jnp.log(total := weights.sum(0)), weights / total
+    total = weights.sum(0)
+    return largest + jnp.log(total), weights / total
 
 
 @jax.tree_util.register_static
@@ -109,4 +125,4 @@ def checked_prior(problem: Problem, rate: Any, power: PowerPrior | None) -> Prio
     else:
         rate, devices = as_numbers("activity_rate", rate, real=True), problem.gains.shape[1] // problem.sequences
         require_shape("activity_rate", rate, (), (devices,), meaning="one value or one for each device")
-    return Prior(rate, PowerPrior([1.0]) if power is None else power, problem.sequences)
+    return Prior(rate, PowerPrior([1.0]) if power is None else power, problem.sequences, power is None)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmcad.bayes.prior import Prior, Rate
+from jaxmcad.bayes.prior import ActivityRate, Prior
 from jaxmcad.numerics.matrices import squared
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import Problem
@@ -17,14 +17,14 @@ _LARGEST_SPREAD = 0.1
 _SAME = 1e-5  # A relative difference that float32's rounding stays under.
 
 
-def unequal_twins(problem: Problem, prior: Prior, rate: Rate, probability: Vector) -> Bool[Array, "D"]:
+def unequal_twins(problem: Problem, prior: Prior, rate: ActivityRate, probability: Vector) -> Bool[Array, "D"]:
     """Whether each column is one of a group that must have the same probability, and does not."""
     group, probability = _groups(problem, prior, rate), prior.by_device(probability)
     spread = jax.ops.segment_max(probability, group, group.size) - jax.ops.segment_min(probability, group, group.size)
     return spread[group].ravel() >= _LARGEST_SPREAD
 
 
-def _groups(problem: Problem, prior: Prior, rate: Rate) -> Int[Array, "N"]:
+def _groups(problem: Problem, prior: Prior, rate: ActivityRate) -> Int[Array, "N"]:
     """A label that only identical devices share. Sorting by an arbitrary mix of their numbers makes them neighbours."""
     energy = squared(problem.signatures).sum(0)
     direction = prior.by_device(problem.signatures / jnp.sqrt(jnp.where(energy > 0, energy, 1)))

@@ -1,19 +1,16 @@
 """Detect the active devices in a .npz, .mat or Octave file."""
 
 import argparse
-import dataclasses
 import functools
 import os
-from typing import Any
 
 import numpy as np
 
 from jaxmcad.cli import common, report, terminal
 from jaxmcad.cli.advice import Adviser
 from jaxmcad.cli.slots import Method, detect_all, gather_answers, gather_channels, pooled_fit
-from jaxmcad.detector import Detector, Limits, Need
-from jaxmcad.detectors.detect import require_needs
-from jaxmcad.detectors.names import DEFAULT_NAME, command_names, resolve, takes_power
+from jaxmcad.detector import Detector, Knowledge, Limits, Need, Setup
+from jaxmcad.detectors.names import DEFAULT_NAME, command_names, resolve, set_up
 from jaxmcad.files import answer_file
 from jaxmcad.files.formats.workspace import read_workspace
 from jaxmcad.files.reading.names import flag
@@ -84,19 +81,19 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    detector = _detector(flags)
+    detector = resolve(flags.solver, flags.activity_rate)
     limits = Limits(flags.tol, flags.max_iterations, history=flags.plot is not None)
-    _check(flags, detector)
+    _check(flags)
     options = {name: getattr(flags, name) for name in (*_ROLES, *_SWITCHES, "sequences")}
     adviser = Adviser(read_workspace(flags.file), options, functools.partial(_command, flags))
     recording, first = adviser.recording(), answer_file.first_number(flags.output)
-    _check_needs(flags, detector, recording)
+    setup = _set_up(flags, detector, recording)
     report.reading(recording)
 
-    method = Method(detector, limits, flags.activity_rate, flags.active_count, flags.seed)
+    method = Method(setup, limits, flags.activity_rate, flags.active_count, flags.seed)
     slots, refusals = detect_all(recording, method)
     rule = {"threshold": flags.threshold} if flags.active_count is None else {"active_count": flags.active_count}
-    answers, fit = gather_answers(slots, recording.sizes, detector, rule), pooled_fit(slots.values())
+    answers, fit = gather_answers(slots, recording.sizes, setup, rule), pooled_fit(slots.values())
     if flags.channels:
         answers |= gather_channels(recording, slots, answers["detected"])
     if flags.output is not None:
@@ -114,25 +111,18 @@ def run(flags: argparse.Namespace) -> int:
     return 0 if np.isin(answers["status"], SETTLED).all() else 1
 
 
-def _detector(flags: argparse.Namespace) -> Detector:
-    detector = resolve(flags.solver, flags.activity_rate)
-    priors: dict[str, Any] = {
-        "power_error_db": PowerPrior.log_normal,
-        "power_range_db": lambda ends: PowerPrior.uniform_db(*ends),
-        "power_levels": PowerPrior,
-    }
-    for name, prior in priors.items():
-        if (value := getattr(flags, name)) is not None:
-            if not takes_power(detector):
-                raise ValueError(
-                    f"{flag(name)} is for --solver expectation-propagation or posterior, not {flags.solver}."
-                )
-            return dataclasses.replace(detector, power=prior(value))  # type: ignore[call-arg]
-    return detector
+def _power_prior(flags: argparse.Namespace) -> tuple[str, PowerPrior | None]:
+    """The flag that gives a power prior, and that prior."""
+    if flags.power_error_db is not None:
+        return "--power-error-db", PowerPrior.log_normal(flags.power_error_db)
+    if flags.power_range_db is not None:
+        return "--power-range-db", PowerPrior.uniform_db(*flags.power_range_db)
+    return "--power-levels", None if flags.power_levels is None else PowerPrior(flags.power_levels)
 
 
-def _check_needs(flags: argparse.Namespace, detector: Detector, recording: Recording) -> None:
-    if (flags.active_count or 0) > (devices := recording.sizes["D"] // recording.sizes["Q"]):
+def _set_up(flags: argparse.Namespace, detector: Detector, recording: Recording) -> Setup:
+    devices = recording.sizes["D"] // recording.sizes["Q"]
+    if (flags.active_count or 0) > devices:
         raise ValueError(f"--active-count is {flags.active_count}, but there are {devices} devices.")
     told: tuple[Need, ...] = ("activity_rate", "active_count")
     lacking = {need: f"{flag(need)} was not given" for need in told if getattr(flags, need) is None}
@@ -143,8 +133,14 @@ def _check_needs(flags: argparse.Namespace, detector: Detector, recording: Recor
             raise ValueError(f"--channels needs the received signal Y, but {lacking['received']}.")
     if not has_known_gains(recording.arrays.get("upper", 1)):
         lacking["known_gains"] = "the bound in --upper or in the file says that they are not: upper must be 1"
-        lacking["known_gains"] += ", unless you give --power-range-db" * takes_power(detector)
-    require_needs(flags.solver, detector, flags.activity_rate, lacking)
+    power_flag, power = _power_prior(flags)
+    known = Knowledge(lacking, flags.activity_rate, power, how_to_give_power=", unless you give --power-range-db")
+    setup = set_up(flags.solver, detector, known)
+    if power is not None and not setup.uses_power_prior:
+        raise ValueError(f"{power_flag} is for --solver expectation-propagation or posterior, not {flags.solver}.")
+    if flags.plot is not None and not setup.has_estimate:
+        raise ValueError(f"--plot draws a solver's convergence, and {flags.solver} records none.")
+    return setup
 
 
 def _command(flags: argparse.Namespace, fix: Options) -> str:
@@ -158,9 +154,7 @@ def _command(flags: argparse.Namespace, fix: Options) -> str:
     return terminal.command_line(["jaxmcad", "detect", "./" * file.startswith("-") + file, *terminal.as_flags(changed)])
 
 
-def _check(flags: argparse.Namespace, detector: Detector) -> None:
-    if flags.plot is not None and not detector.has_estimate:
-        raise ValueError(f"--plot draws a solver's convergence, and {flags.solver} records none.")
+def _check(flags: argparse.Namespace) -> None:
     as_seed("seed", flags.seed)
     if flags.active_count is not None:
         as_count("--active-count", flags.active_count, least=0)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from jaxmcad.analysis.evidence import Evidence, evidence_of
 from jaxmcad.analysis.fit import Fit, judge, passes
-from jaxmcad.detector import Detection, Detector, Limits, Observation
+from jaxmcad.detector import Detection, Limits, Observation, Setup
 from jaxmcad.detectors.decisions import channels_from_decisions, declared
 from jaxmcad.detectors.detect import run_detector
 from jaxmcad.detectors.failure import Failure
@@ -28,7 +28,7 @@ _LITTLE_WORK = 3e7  # Up to this T B D L² for each default solve, it is quicker
 
 
 class Method(NamedTuple):
-    detector: Detector = DEFAULT_SOLVER
+    setup: Setup = Setup(DEFAULT_SOLVER, has_estimate=True)
     limits: Limits = Limits()
     activity_rate: float | None = None
     active_count: int | None = None
@@ -51,19 +51,19 @@ def detect_all(
     recording: Recording, method: Method, most: int | None = None
 ) -> tuple[dict[int, Slot], dict[int, ValueError]]:
     """The slots that were solved and those that were refused, so that a bad one costs no other its answer."""
-    detector, limits, rate, count, seed = method
-    little = detector.cost <= 1 and math.prod(recording.sizes[axis] for axis in "TBDLL") <= _LITTLE_WORK
+    setup, limits, rate, count, seed = method
+    little = setup.cost <= 1 and math.prod(recording.sizes[axis] for axis in "TBDLL") <= _LITTLE_WORK
     programs, key, slots, refusals = Programs(), Programs().run(_key_data, seed), {}, {}
-    reads_signal = "received" in detector.needs or detector.scores_are == "unknown"
+    reads_signal = setup.reads_received or setup.scores_are == "unknown"
     for index in _with_progress(range(recording.sizes["T"])[:most]):
         try:
             received = recording.received(index) if reads_signal else None
             seen = jax.tree.map(np.array, Observation(recording.problem(index), received, rate, count, key))
             try:
-                if detector.is_traceable:
-                    slot = programs.run(_detect_slot, detector, seen, limits, options=QUICKEST if little else QUICK)
+                if setup.is_traceable:
+                    slot = programs.run(_detect_slot, setup, seen, limits, options=QUICKEST if little else QUICK)
                 else:
-                    slot = _detect_slot(detector, seen, limits)
+                    slot = _detect_slot(setup, seen, limits)
             except Exception as error:
                 raise Failure.of("The detector failed", error).error() from error
             slots[index] = _reviewed(slot, recording, index)
@@ -81,7 +81,7 @@ def pooled_fit(slots: Iterable[Slot]) -> Fit | None:
 
 
 def gather_answers(
-    slots: Mapping[int, Slot], sizes: Mapping[str, int], detector: Detector, rule: Mapping[str, Any]
+    slots: Mapping[int, Slot], sizes: Mapping[str, int], setup: Setup, rule: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The fields of the output file, with a row for each slot. `rule` is a threshold or an active count."""
 
@@ -91,7 +91,7 @@ def gather_answers(
         return np.array([values.get(index, blank) for index in range(sizes["T"])])
 
     answers, scores = {"activity": gather(lambda s: s.activity, np.nan)}, gather(lambda s: s.found.scores, np.nan)
-    if detector.scores_are == "probabilities":
+    if setup.scores_are == "probabilities":
         answers["probability"] = scores
     ties = 1.0 * answers["activity"]  # Probabilities often tie.
     answers["detected"] = declared(1.0 * scores, **rule, ties=ties, sequences=sizes["Q"])
@@ -135,14 +135,15 @@ def _key_data(seed: Array) -> Array:
     return jax.random.key_data(jax.random.key(seed))
 
 
-def _detect_slot(detector: Detector, seen: Observation, limits: Limits) -> Slot:
+def _detect_slot(setup: Setup, seen: Observation, limits: Limits) -> Slot:
     """All of a slot's work, so that it is compiled as one program."""
-    found, problem = run_detector(detector, seen, limits), seen.problem
-    if detector.scores_are == "unknown":
+    found, problem = run_detector(setup, seen, limits), seen.problem
+    if setup.scores_are == "unknown":
         return Slot(found, found.scores)
-    if (estimate := found.estimate) is None:
+    estimate = found.estimate
+    if estimate is None:
         return Slot(found, found.scores, objective(problem, found.scores), kkt_residual(problem, found.scores))
-    if getattr(detector, "power", None) is not None:  # Then the estimates need not be near 1.
+    if setup.uses_power_prior:  # Then the estimates need not be near 1.
         problem = problem.replace(upper=math.inf)
     evidence = None if problem.antennas is None else evidence_of(problem, estimate.activity)
     return Slot(found, estimate.activity, estimate.objective, estimate.residual, evidence)

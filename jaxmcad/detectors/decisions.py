@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxmcad.analysis.channels import ChannelEstimate, estimate_channels
-from jaxmcad.detector import Detector
+from jaxmcad.detector import Setup
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import Problem
 from jaxmcad.programs.compiling import Static
@@ -17,10 +17,10 @@ Marks = Bool[np.ndarray, "*trials D"]
 HALF = 0.5
 
 
-def half_is_threshold(detector: Detector, known_gains: bool) -> bool | None:
+def half_is_threshold(setup: Setup, known_gains: bool) -> bool | None:
     """Whether 0.5 is a threshold that means something for its scores. None if only the scores can tell."""
     kinds = {"probabilities": True, "activities": known_gains, "ranks": False, "unknown": known_gains and None}
-    return kinds[detector.scores_are]
+    return kinds[setup.scores_are]
 
 
 def declared(

@@ -1,28 +1,21 @@
 """`detect`: any detector on one problem. Studies and the commands run detectors through the same functions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float, PRNGKeyArray
 
-from jaxmcad.detector import Detection, Detector, Limits, Need, Observation, Reference
+from jaxmcad.checks import checked_received
+from jaxmcad.detector import Detection, Knowledge, Limits, Need, Observation, Setup
 from jaxmcad.detectors.functions import definition
-from jaxmcad.detectors.names import Choice, resolve
+from jaxmcad.detectors.names import Choice, resolve, set_up
 from jaxmcad.numerics.arrays import as_key, as_numbers, namespace
-from jaxmcad.problem import Problem, checked_received, has_known_gains, require_single
+from jaxmcad.problem import Problem, has_known_gains, require_single
 from jaxmcad.programs.compiling import Programs
 from jaxmcad.programs.names import is_our_code
 from jaxmcad.solvers.solve import DEFAULT_SOLVER
-
-_NEEDS = {
-    "received": "the received signal Y",
-    "known_gains": "known gains",
-    "activity_rate": "the share of active devices",
-    "active_count": "the number of active devices",
-    "truth": "the true activity",
-}
 
 
 def detect(
@@ -73,30 +66,16 @@ def detect(
     lacking["truth"] = "only a study has that"
     if namespace(problem.upper) is np and not has_known_gains(problem.upper):
         lacking["known_gains"] = "the problem's upper is not 1"
-    require_needs(definition(detector).__name__, detector, rate, lacking)
-    if namespace(seen, detector) is not np:
-        return run_detector(detector, seen, limits)
-    if is_our_code(detector):
-        return Programs().run(run_detector, detector, seen, limits)
-    return run_detector(detector, jax.tree.map(np.copy, seen), limits)
+    setup = set_up(definition(detector).__name__, detector, Knowledge(lacking, rate))
+    if namespace(seen, setup) is not np:
+        return run_detector(setup, seen, limits)
+    if is_our_code(setup):
+        return Programs().run(run_detector, setup, seen, limits)
+    return run_detector(setup, jax.tree.map(np.copy, seen), limits)
 
 
-def run_detector(detector: Detector, seen: Observation, limits: Limits, truth: Any = None) -> Detection:
-    """`seen.key` holds a key's data, as a plain function gets it. Only a study has the `truth`."""
-    if detector.is_traceable:
+def run_detector(setup: Setup, seen: Observation, limits: Limits) -> Detection:
+    """`seen.key` holds a key's data, as a plain function gets it."""
+    if setup.is_traceable:
         seen.key = jax.random.wrap_key_data(seen.key)
-    if isinstance(detector, Reference) and truth is not None:
-        return detector.run_on_truth(seen, truth, limits)
-    return detector.run(seen, limits)
-
-
-def require_needs(name: str, detector: Detector, activity_rate: Any, lacking: Mapping[Need, str]) -> None:
-    """Refuse now, before anything compiles. `lacking` says in the user's own terms why each need cannot be met."""
-    for need in detector.needs:
-        if need in lacking and getattr(detector, need, None) is None:
-            raise ValueError(f"Detector {name!r} needs {_NEEDS[need]}, but {lacking[need]}.")
-    if isinstance(detector, Reference) and not is_our_code(detector):
-        raise ValueError(f"Detector {name!r} is a subclass of a reference curve, and only jaxmcad's own see the truth.")
-    if "activity_rate" in detector.needs:
-        own = getattr(detector, "activity_rate", None)
-        detector.check_rate(activity_rate if own is None else own)
+    return setup.detector.run(seen, limits)

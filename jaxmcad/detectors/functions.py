@@ -5,12 +5,12 @@ import inspect
 import os
 import runpy
 import sys
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmcad.detector import Detection, Detector, Limits, Observation
+from jaxmcad.detector import Detection, Detector, Knowledge, Limits, Observation, Setup
 from jaxmcad.detectors.failure import Failure
 from jaxmcad.numerics.arrays import namespace, require_shape
 from jaxmcad.programs.compiling import Static
@@ -19,11 +19,10 @@ from jaxmcad.status import Outcome, first_of
 
 class Function(Detector):
     function: Static
-    scores_are: ClassVar = "unknown"
 
-    @property
-    def is_traceable(self) -> bool:  # type: ignore[override]
-        return isinstance(self.function.value, jax.stages.Wrapped)
+    def set_up(self, known: Knowledge) -> Setup:
+        is_jitted = isinstance(self.function.value, jax.stages.Wrapped)
+        return Setup(self, scores_are="unknown", is_traceable=is_jitted, is_built_in=False)
 
     def run(self, seen: Observation, limits: Limits) -> Detection:
         found = self.function.value(seen)
@@ -34,7 +33,8 @@ class Function(Detector):
         require_shape("scores", found.scores, (devices,), meaning="one for each device")
         faults = {Outcome.nan_scores: xp.isnan(found.scores).any()}
         if found.channels is not None:
-            if (shape := found.channels.shape)[:-1] != (stations, devices):
+            shape = found.channels.shape
+            if shape[:-1] != (stations, devices):
                 raise ValueError(f"channels must have shape ({stations}, {devices}, M), but has shape {shape}.")
             faults[Outcome.nan_channels] = ~xp.isfinite(found.channels).all()
         status = first_of({outcome: applies & found.converged for outcome, applies in faults.items()}, found.status)
@@ -57,13 +57,15 @@ def load_from_file(text: str, files: dict[str, dict[str, Any]]) -> Any:
         raise ValueError(f"solver {text!r} must name a function too, as in my_file.py:name.")
     if not os.path.isfile(path):
         raise ValueError(f"solver: there is no file {path!r}.")
-    if (folder := os.path.dirname(os.path.abspath(path))) not in sys.path:
+    folder = os.path.dirname(os.path.abspath(path))
+    if folder not in sys.path:
         sys.path.append(folder)  # So that it can import its neighbours, as a script can.
     try:
         files[path] = files.get(path) or runpy.run_path(path, run_name="detector_file")
     except Exception as error:
         raise Failure.of(f"Cannot load {path!r}", error).error() from error
-    if not isinstance(found := files[path].get(name), Detector) and (not callable(found) or isinstance(found, type)):
+    found = files[path].get(name)
+    if not isinstance(found, Detector) and (not callable(found) or isinstance(found, type)):
         problem = "it must be a function, or an instance such as ActiveSet()"
         raise ValueError(f"solver {text!r}: {problem if name in files[path] else f'the file defines no {name!r}'}.")
     return found

@@ -1,10 +1,11 @@
-"""From what the user gave, a name, a function or an instance, to a `Detector`."""
+"""From what the user gave, a name, a function or an instance, to a detector that is ready to run."""
 
+import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-from jaxmcad.detector import Detector
+from jaxmcad.detector import Detector, Knowledge, Lacking, Setup
 from jaxmcad.detectors.functions import Function, definition, load_from_file
 from jaxmcad.programs.compiling import Static
 
@@ -15,8 +16,10 @@ DEFAULT_NAME = "fisher-scoring"
 
 def command_names(kind: type[Detector] = Detector) -> dict[str, type[Detector]]:
     """Those of all detectors that have been imported."""
-    found = {vars(kind)["command_name"]: kind} if vars(kind).get("command_name") else {}
+    found = {}
     for subclass in kind.__subclasses__():
+        if subclass.__dict__.get("command_name"):  # A name that is only inherited is its parent's.
+            found[str(subclass.command_name)] = subclass
         found |= command_names(subclass)
     return dict(sorted(found.items()))
 
@@ -26,7 +29,8 @@ def resolve(choice: Choice, activity_rate: float | None) -> Detector:
         choice = load_from_file(choice, {})
     if isinstance(choice, str):
         spellings = {name.replace("-", ""): kind for name, kind in command_names().items()}
-        if (kind := spellings.get(re.sub("[-_]", "", choice.lower()))) is None:
+        kind = spellings.get(re.sub("[-_]", "", choice.lower()))
+        if kind is None:
             raise ValueError(f"solver {choice!r} is unknown; choose from {', '.join(command_names())}.")
         return kind.by_command_name(activity_rate)
     if not isinstance(choice, Detector) and (not callable(choice) or isinstance(choice, type)):
@@ -34,9 +38,17 @@ def resolve(choice: Choice, activity_rate: float | None) -> Detector:
     return choice if isinstance(choice, Detector) else Function(Static(choice))
 
 
-def takes_power(detector: Detector) -> bool:
-    """Whether it has a field for a power prior, and none in it yet."""
-    return vars(detector).get("power", False) is None
+def set_up(name: str, detector: Detector, known: Knowledge) -> Setup:
+    """`detector.set_up`, with its name in any refusal. A user's subclass of one of ours is not built in."""
+    try:
+        setup = detector.set_up(known)
+    except Lacking as error:
+        raise ValueError(f"Detector {name!r} {error}") from None
+    if type(detector).__module__.startswith("jaxmcad."):
+        return setup
+    if setup.sees_truth:
+        raise ValueError(f"Detector {name!r} is a subclass of a reference curve, and only jaxmcad's own see the truth.")
+    return dataclasses.replace(setup, is_built_in=False)
 
 
 def by_name(choices: Choices) -> dict[str, Choice]:

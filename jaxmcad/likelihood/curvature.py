@@ -1,7 +1,14 @@
-"""Second derivatives of f, in the variables a √h, where they are all of order 1.
+"""Second derivatives of f: the Hessian, and the Fisher information, which is its mean.
 
-In a basis where Σ_b = I, with columns c_bn that include the gains, the Hessian's entry (m, n) is
-Σ_b w_b Re(c_bmᴴ c_bn · c_bnᴴ (2 C_b − I) c_bm).
+Differentiating ∇f_n = Σ_b w_b (x_bn − y_bn) once more gives the Hessian. Take the basis where Σ_b = I, and let the
+columns c_bn include the gains. Then its entry (m, n) is
+
+    Σ_b w_b Re(c_bmᴴ c_bn · c_bnᴴ E_b c_bm),        with the excess E_b = 2 C_b − I.
+
+The mean of C_b is Σ_b = I, so the Fisher information has E_b = I. Its diagonal is h. These are written by hand since
+that is several times faster than autodiff, and the tests hold each to the Hessian that autodiff gives.
+
+Solvers work in the scaled variables a √h, in which all entries are of order 1 whatever the gains are.
 """
 
 from collections.abc import Callable
@@ -14,36 +21,39 @@ from jaxtyping import Array, Bool, DTypeLike, Float
 
 from jaxmcad.likelihood import costs
 from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.objective import Point
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import divide
+from jaxmcad.numerics.control import varying_like
 from jaxmcad.numerics.matrices import adjoint, identity_like, trace
 from jaxmcad.numerics.products import Columns
-from jaxmcad.numerics.shapes import Chosen, Matrices, Subvector
+from jaxmcad.numerics.shapes import Activity, Chosen, Links, Matrices, Subvector, Vector
 from jaxmcad.numerics.tables import Table
 
 _STRONGEST_IN_FLOAT32 = 1e4
 
-Linear = Callable[[Subvector], Subvector]
+Linear = Callable[[Vector], Vector]  # A matrix, given as the function that multiplies by it.
 
 
-class Metric(NamedTuple):
-    """A cheap approximation of the Hessian: I + couplingᵀ coupling, which is diag(h) + xᵀx / L before scaling.
+class RoughFisher(NamedTuple):
+    """A cheap approximation of the Fisher information, which is I + couplingᵀ coupling in the scaled variables.
 
-    Two signatures overlap by 1 / L on average, and that is all it keeps of them.
+    The true entry (m, n) is Σ_b w_b x_bm x_bn times the squared cosine between two columns. For random signatures that
+    is 1 / L on average. With the mean in place of each cosine, all but the diagonal has only rank B.
     """
 
-    scale: Subvector
+    scale: Subvector  # √h
     coupling: Float[Array, "B F"]
 
     @classmethod
-    def of(cls, model: Model, x: Float[Array, "B F"], scale: Subvector) -> "Metric":
+    def of(cls, model: Model, x: Links, scale: Vector) -> "RoughFisher":
         return cls(scale, x * divide(1, scale) * jnp.sqrt(model.weights / model.symbols)[:, None])
 
-    def among(self, chosen: Chosen) -> "Metric":
-        return Metric(self.scale[chosen], self.coupling[:, chosen])
+    def among(self, chosen: Chosen) -> "RoughFisher":
+        return RoughFisher(self.scale[chosen], self.coupling[:, chosen])
 
     def core(self, free: Bool[Array, "F"]) -> Float[Array, "B B"]:
-        """The small matrix in Woodbury's identity: on the free devices, the inverse is I − couplingᵀ core coupling."""
+        """(I + coupling couplingᵀ)⁻¹ over the free devices, which is the small matrix in Woodbury's identity."""
         identity = jnp.eye(len(self.coupling), dtype=self.scale.dtype)
 
         # Gauss-Jordan elimination: at this size, calling LAPACK costs more than the arithmetic.
@@ -55,71 +65,105 @@ class Metric(NamedTuple):
         return lax.fori_loop(0, len(identity), eliminate, augmented)[:, len(identity) :]
 
     def inverse(self, free: Bool[Array, "F"]) -> Linear:
-        """On the free devices. It leaves the others as they are."""
+        """I − couplingᵀ core coupling on the free devices. It leaves the others as they are."""
         coupling = self.coupling * free
         undo = self.core(free) @ coupling
         return lambda vector: vector - (coupling @ vector) @ undo
 
 
-def hessian(model: Model, root: Matrices, scale: Subvector, dtype: DTypeLike) -> Linear:
-    """The Hessian where Σ_b⁻¹ = rootᴴ root, in `dtype`. It is formed if that is cheaper than applying it."""
-    amplitudes = jnp.sqrt(divide(model.gains, scale) * jnp.sqrt(model.weights)[:, None])
-    columns = products.transform(root, model.columns).map(lambda part: (part * amplitudes[:, None]).astype(dtype))
-    excess = _excess(model, root).astype(jnp.result_type(dtype, 1j))
+def information(model: Model, whitener: Matrices | None, factors: Activity, dtype: DTypeLike) -> Float[Array, "D D"]:
+    """The Fisher information on variables that move each link's activity by its factor. It is differentiable.
+
+    With no `whitener`, the model's basis must be one where Σ_b = I.
+    """
+    columns = model._columns if whitener is None else products.transform(whitener, model._columns)
+    powers = model._gains * factors * jnp.sqrt(model.weights)[:, None]
+    # The powers go into the columns, so that float32 has the range. But √power has no derivative at 0. So they go in as
+    # constants, and a last factor, which is 1 or 0, carries the derivative.
+    constant = lax.stop_gradient(jnp.where(powers > 0, powers, 1))
+    packed = _packed_sum(_times(columns, jnp.sqrt(constant), dtype), None, (powers / constant).astype(dtype))
+    return (packed + packed.T) / 2
+
+
+def hessian(model: Model, whitener: Matrices, scale: Vector, dtype: DTypeLike) -> Linear:
+    """The Hessian in the scaled variables, computed in `dtype`. It is formed if that is cheaper than applying it."""
+    amplitudes = jnp.sqrt(divide(model._gains, scale) * jnp.sqrt(model.weights)[:, None])
+    columns = _times(products.transform(whitener, model._columns), amplitudes, dtype)
+    excess = _excess(model, whitener).astype(jnp.result_type(dtype, 1j))
 
     if costs.forms_hessian(len(scale), model.length):
-        packed = _packed_product(columns, products.transform(excess, columns))
+        packed = _packed_sum(columns, products.transform(excess, columns), None)
         # A few more products with a vector cost less than transposing the matrix.
         return lambda d: ((packed @ d.astype(dtype) + d.astype(dtype) @ packed) / 2).astype(d.dtype)
 
-    def apply(direction: Subvector) -> Subvector:
-        change = products.gram(columns, jnp.broadcast_to(direction, amplitudes.shape))
-        return products.forms(columns, change @ excess).sum(0).astype(direction.dtype)
+    def apply(direction: Vector) -> Vector:
+        sigma_change = products.gram(columns, jnp.broadcast_to(direction, amplitudes.shape))
+        return products.forms(columns, sigma_change @ excess).sum(0).astype(direction.dtype)
 
     return apply
 
 
-def tabled_hessian(model: Model, root: Matrices, x: Array, y: Array, scale: Subvector) -> Linear:
+def steering_hessian(model: Model, point: Point, chosen: Chosen, scale: Subvector) -> Linear:
+    """The Hessian on the chosen devices in its cheapest form. It only steers a step, so float32 serves."""
+    if is_tabled(model, len(chosen)):
+        return tabled_hessian(model.among(chosen), point.whitener, point.x[:, chosen], point.y[:, chosen], scale)
+    return hessian(model.among(chosen), point.whitener, scale, jnp.float32)
+
+
+def is_tabled(model: Model, size: int) -> bool:
+    """Whether `steering_hessian` on so many devices is the rougher `tabled_hessian`."""
+    return isinstance(model._table, Table) and size < model.upper.size and not costs.forms_hessian(size, model.length)
+
+
+def tabled_hessian(model: Model, whitener: Matrices, x: Links, y: Links, scale: Vector) -> Linear:
     """Nearly `hessian` in float32, for a third of the arithmetic: the stations share one table, so none is whitened.
 
-    Rounding would then swamp a link that is far above its station's floor. But Σ_b⁻¹ all but hides such a link from the
-    others, so only its diagonal entry is kept.
+    A direction changes Σ by dΣ, and the product with the Hessian is the `forms` of Σ⁻¹ dΣ (Pᴴ E P).
+
+    Without whitening, rounding would swamp a link that is far above its station's floor. But Σ_b⁻¹ all but hides such a
+    link from the others, so only its diagonal entry, x (2 y − x), is kept.
     """
-    inverse = products.sandwich(adjoint(root))
-    kernel = products.sandwich(adjoint(root), _excess(model, root))
-    unit, energies = trace(inverse * model.used)[:, None] / model.symbols, products.energies(model.columns)
-    weights = divide(model.gains, scale) * jnp.sqrt(model.weights)[:, None] * energies * unit
+    inverse = products.sandwich(adjoint(whitener))
+    kernel = products.sandwich(adjoint(whitener), _excess(model, whitener))
+    # So that float32 has the range, Σ⁻¹ is divided by its mean eigenvalue and each signature by its norm.
+    unit, energies = trace(inverse * model.used)[:, None] / model.symbols, products.energies(model._columns)
+    weights = divide(model._gains, scale) * jnp.sqrt(model.weights)[:, None] * energies * unit
     strong = weights > _STRONGEST_IN_FLOAT32
     own = divide(model.over_stations(jnp.where(strong, x * (2 * y - x), 0)), scale**2)
     weights = jnp.where(strong, 0, weights).astype(jnp.float32)
     between = products.between(inverse / unit[..., None], kernel / unit[..., None])
-    table = Table.of(model.columns.map(lambda part: divide(part, jnp.sqrt(energies)).astype(jnp.float32)))
+    table = Table.of(model._columns.map(lambda part: divide(part, jnp.sqrt(energies)).astype(jnp.float32)))
 
-    def apply(direction: Subvector) -> Subvector:
-        change = table.gram(weights * direction.astype(jnp.float32))
-        response = table.forms(between(change).astype(change.dtype))
+    def apply(direction: Vector) -> Vector:
+        sigma_change = table.gram(weights * direction.astype(jnp.float32))
+        response = table.forms(between(sigma_change).astype(sigma_change.dtype))
         return jnp.sum(weights * response, 0) + own * direction
 
     return apply
 
 
-def _excess(model: Model, root: Matrices) -> Matrices:
-    return 2 * products.sandwich(root, model.covariance) - identity_like(root)
+def _excess(model: Model, whitener: Matrices) -> Matrices:
+    return 2 * products.sandwich(whitener, model.covariance) - identity_like(whitener)
 
 
-def formed(columns: Columns) -> Float[Array, "F F"]:
-    """The Fisher information, Σ_b |c_bmᴴ c_bn|²."""
-    packed = _packed_product(columns, None)
-    return (packed + packed.T) / 2
+def _times(columns: Columns, amplitudes: Links, dtype: DTypeLike) -> Columns:
+    return columns.map(lambda part: (part * amplitudes[:, None]).astype(dtype))
 
 
-def _packed_product(columns: Columns, others: Columns | None) -> Float[Array, "F F"]:
-    """A matrix whose symmetric part is Σ_b Re(c_bmᴴ c_bn · o_bnᴴ c_bm). The `others` default to the columns."""
+def _packed_sum(columns: Columns, excess_columns: Columns | None, factors: Links | None) -> Float[Array, "D D"]:
+    """A matrix whose symmetric part is Σ_b factor_bm factor_bn Re(c_bmᴴ c_bn · c_bnᴴ E_b c_bm).
 
-    def term(own: Columns, other: Columns | None) -> Array:
-        return products.overlaps(own, own) * products.overlaps(own, other or own)
+    By default E_b is I and the factors are 1. For Hermitian A and B, packed as in `products.py`, the symmetric part of
+    their entrywise product is Re A Re B + Im A Im B, which is Re(A B*).
+    """
 
+    def of_station(own: Columns, with_excess: Columns | None, factor: Vector | None) -> Float[Array, "D D"]:
+        term = products.overlaps(own, own) * products.overlaps(own, with_excess or own)
+        return term if factor is None else factor[:, None] * term * factor
+
+    stations = columns, excess_columns, factors
     if len(columns.real) == 1:
-        return term(*jax.tree.map(lambda part: part[0], (columns, others)))
-    row = jnp.zeros_like((others or columns).real[0, 0])
-    return lax.scan(lambda total, station: (total + term(*station), None), row[:, None] + row, (columns, others))[0]
+        return of_station(*jax.tree.map(lambda part: part[0], stations))
+    devices = columns.real.shape[-1]
+    zeros = varying_like(jnp.zeros((devices, devices), columns.real.dtype), lambda: stations)
+    return lax.scan(lambda total, station: (total + of_station(*station), None), zeros, stations)[0]

@@ -1,12 +1,19 @@
-"""Products in float32 while the optimum is still far away. The last evaluation is always in float64."""
+"""Products in float32, which are about twice as fast, while the optimum is still far away.
+
+An evaluation that turns out to need more digits is done again in float64, and so are all later ones.
+"""
+
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxmcad.likelihood import stopping
+from jaxmcad.likelihood import objective, stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point
+from jaxmcad.numerics.control import repeat_while
 from jaxmcad.numerics.matrices import squared, trace
-from jaxmcad.numerics.shapes import Flag, Matrices, Scalar
+from jaxmcad.numerics.shapes import Flag, Matrices, Scalar, Vector
 from jaxmcad.numerics.tables import MixedRows, Rows
 
 _SHARE = 0.1  # The bound on the error of f, as a share of the squared distance, which is about twice the fall to come.
@@ -15,30 +22,46 @@ _SMALLEST = 2e5  # With a smaller D L², the products are too small a part of an
 
 def with_float32(model: Model) -> Model:
     """The model with its products in float32, if its size makes that pay and its dynamic range allows it."""
-    stations, devices = model.gains.shape
-    if not isinstance(model.table, Rows) or stations > 1 or devices * model.length**2 < _SMALLEST:
+    if not isinstance(model._table, Rows) or model.stations > 1 or model.upper.size * model.length**2 < _SMALLEST:
         return model
-    return model._replace(table=MixedRows.of(model.table, _error(model, model.basis) < _SHARE))
+    return dataclasses.replace(model, _table=MixedRows.of(model._table, _error(model, model.basis) < _SHARE))
 
 
 def is_on(model: Model) -> Flag:
-    return model.table.in_float32 if isinstance(model.table, MixedRows) else jnp.array(False)
+    return model._table.in_float32 if isinstance(model._table, MixedRows) else jnp.array(False)
 
 
-def switched(model: Model, on: Flag) -> Model:
-    return model._replace(table=model.table._replace(in_float32=on)) if isinstance(model.table, MixedRows) else model
+class _Attempt(NamedTuple):
+    point: Point
+    is_final: Flag
+    next_in_float32: Flag
 
 
-def suffice(model: Model, point: Point) -> tuple[Flag, Flag]:
-    """Whether float32 is accurate enough at this point, and whether it is likely to be after a Newton step."""
-    if not isinstance(model.table, MixedRows):
-        return jnp.array(False), jnp.array(False)
-    distance = jnp.minimum(stopping.scaled_distance(point.activity, point.gradient, point.scale, model.upper), 1)
-    error = _error(model, point.root)
-    return error < _SHARE * distance**2, error < _SHARE * (0.3 * distance**2) ** 2
+def evaluate(model: Model, activity: Vector, tol: Scalar, in_float32: Flag) -> tuple[Point, Flag]:
+    """The point, and whether the next one can be in float32. A point that ends a run is always in float64."""
+    table, accuracy = model._table, stopping.ACCURACY * tol
+    if not isinstance(table, MixedRows):
+        return objective.evaluate(model, activity, accuracy), jnp.array(False)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        switched = dataclasses.replace(model, _table=table._replace(in_float32=last.next_in_float32))
+        point = objective.evaluate(switched, activity, accuracy)
+        measured = point.activity, point.gradient, point.scale, model.upper
+        goes_on = point.is_finite & (stopping.distance(*measured) >= tol)
+        distance, error = jnp.minimum(stopping.scaled_distance(*measured), 1), _error(model, point.whitener)
+        suffices = goes_on & (error < _SHARE * distance**2)
+        # A Newton step takes the distance to about 0.3 times its square.
+        will_suffice = goes_on & (error < _SHARE * (0.3 * distance**2) ** 2)
+        return _Attempt(point, suffices | ~last.next_in_float32, last.next_in_float32 & will_suffice)
+
+    # A loop of one or two turns, so that the evaluation is compiled only once.
+    last = repeat_while(
+        lambda last: ~last.is_final, attempt, _Attempt(Point.blank(model), jnp.array(False), in_float32)
+    )
+    return last.point, last.next_in_float32
 
 
-def _error(model: Model, root: Matrices) -> Scalar:
-    """A bound on the error that float32 leaves in f, where Σ⁻¹ = rootᴴ root."""
+def _error(model: Model, whitener: Matrices) -> Scalar:
+    """A bound on the error that float32 leaves in f: its precision, times the sizes of Σ and of Σ⁻¹."""
     size = jnp.max(trace(model.covariance) + model.length)
-    return jnp.finfo(jnp.float32).eps * size * squared(root * model.used).sum(-2).max()
+    return jnp.finfo(jnp.float32).eps * size * squared(whitener * model.used).sum(-2).max()

@@ -1,60 +1,64 @@
-"""The affine map from activities to covariances, Σ_b = Σ_n a_n g_bn s_n s_nᴴ + σ_b² I, in any basis.
+"""The model: how an activity a gives each station's covariance, Σ_b = Σ_n a_n g_bn s_n s_nᴴ + σ_b² I.
 
-Applying one matrix W_b to signatures, data and noise changes f by a constant. So a basis in which Σ_b is near I
-takes the dynamic range out of the arithmetic, and needs no derivative.
+Only this folder knows what Σ_b is made of. All other code asks a `Model` through its methods, or through the functions
+in the files beside this one. So the fields that start with an underscore are read nowhere else.
+
+A model can be put into any basis. Multiplying the signatures, the data and the noise by one matrix W_b changes f only
+by a constant. In a basis where Σ_b is near I, the arithmetic no longer suffers from the huge range of the gains.
 """
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxmcad import checks
 from jaxmcad.likelihood import costs
-from jaxmcad.numerics import products
-from jaxmcad.numerics.factors import wide_cholesky
-from jaxmcad.numerics.matrices import diagonal, identity_like, square
+from jaxmcad.numerics import factors, products
+from jaxmcad.numerics.arrays import variation, weighted_sum
+from jaxmcad.numerics.control import sequential_on_cpu
+from jaxmcad.numerics.matrices import adjoint, diagonal, identity_like, square
 from jaxmcad.numerics.products import Columns
 from jaxmcad.numerics.roots import Root
-from jaxmcad.numerics.shapes import Chosen, Links, Matrices, Scalar, Stations, Vector
+from jaxmcad.numerics.shapes import Activity, Chosen, Links, Matrices, Scalar, Stations, Vector
 from jaxmcad.numerics.tables import MixedRows, Rows, Table
-from jaxmcad.problem import Problem, used_symbols
+from jaxmcad.problem import Problem, given_in, in_use, used_symbols
+from jaxmcad.status import Findings
+
+T = TypeVar("T")
 
 
-class Model(NamedTuple):
-    """A problem in units of its noise power, seen through the lower triangular `basis` W_b."""
+class Model(eqx.Module):
+    """A problem in units of its noise power, and in the basis W_b. `model_of` makes one."""
 
-    columns: Columns  # W_b s_n
-    gains: Links
-    basis: Matrices
-    noise: Matrices  # W_b W_bᴴ
-    covariance: Matrices  # W_b C_b W_bᴴ, which is root rootᴴ − shift noise.
-    root: Matrices
-    shift: Float[Array, "B 1 1"]
-    offset: Stations  # What the units and the basis have taken from log det Σ_b.
-    weights: Stations  # M_b over its mean.
-    upper: Vector
-    used: Bool[Array, "L"]  # The rows that are not padding.
-    table: Table | Rows | MixedRows | None = None  # A faster way to apply `columns`, if the stations share them.
+    upper: Vector  # The bound on each activity.
+    weights: Stations  # w_b, by which f multiplies each station's share.
+    antennas: Stations  # M_b, or 1 if the problem does not say.
+    noise_power: Stations  # σ_b² in the problem's own unit.
+    sequences: int = eqx.field(static=True)  # Q, the columns of each device.
+    used: Bool[Array, "L"]  # The symbols that are not padding.
+    basis: Matrices  # W_b, which is lower triangular.
+    noise: Matrices  # The noise's covariance in this basis, W_b W_bᴴ.
+    covariance: Matrices  # The data in this basis, W_b C_b W_bᴴ.
+    offset: Stations  # What the unit and the basis have taken from log det Σ_b.
 
-    @classmethod
-    def of(cls, problem: Problem, data: Root) -> "Model":
-        stations, devices = problem.gains.shape
-        noise_power = jnp.broadcast_to(problem.noise_power, stations)
-        antennas = jnp.broadcast_to(1.0 if problem.antennas is None else problem.antennas, stations)
-        unit, identity = noise_power[:, None, None], identity_like(data.factor)
-        return cls(
-            columns=Columns.of(problem.signatures),
-            gains=problem.gains / noise_power[:, None],
-            basis=identity,
-            noise=identity,
-            covariance=data.covariance() / unit,
-            root=data.factor / jnp.sqrt(unit),
-            shift=data.shift / unit,
-            offset=len(problem.signatures) * jnp.log(noise_power),
-            weights=(antennas / antennas.mean()).astype(noise_power.dtype),
-            upper=jnp.broadcast_to(problem.upper, devices),
-            used=used_symbols(problem.signatures),
-        )
+    _columns: Columns  # W_b s_n
+    _gains: Links
+    _table: Table | Rows | MixedRows | None  # A faster way to apply the columns, if the stations share them.
+    _root: Root  # `covariance` is factor factorᴴ − shift `noise`. The root holds more digits than `covariance` does.
+    _covariance_change: Matrices | None  # Zero, with the derivative of `covariance` that the constant root lacks.
+    _eps: float = eqx.field(static=True)  # The precision in which the problem was stored.
+
+    # Sizes.
+
+    @property
+    def stations(self) -> int:
+        return len(self._gains)
 
     @property
     def length(self) -> int:
@@ -65,53 +69,173 @@ class Model(NamedTuple):
         """L, without the rows of padding."""
         return self.used.sum(dtype=self.weights.dtype)
 
-    def antennas(self, problem: Problem) -> Stations:
-        """M_b, the weights that turn f into the negative log-likelihood. The problem must know its antennas."""
-        return self.weights * jnp.mean(jnp.asarray(problem.antennas))
+    # The linear map from activities to covariances, and its transpose.
 
-    def signal(self, activity: Vector) -> Matrices:
+    def sigma(self, activity: Activity) -> Matrices:
+        """Σ_b. The activity may differ from station to station."""
+        return self.signal(activity) + self.noise
+
+    def signal(self, activity: Activity) -> Matrices:
         """Σ_b less the noise."""
-        powers = self.gains * activity
-        return products.gram(self.columns, powers) if self.table is None else self.table.gram(powers)
+        powers = self._gains * activity
+        return products.gram(self._columns, powers) if self._table is None else self._table.gram(powers)
 
     def forms(self, *hermitian: Complex[Array, "B L L"]) -> Float[Array, "count B D"]:
-        """g_bn s_nᴴ H_b s_n for each H, which is the transpose of `signal`."""
-        if self.table is None:
-            return self.gains * jnp.stack([products.forms(self.columns, each) for each in hermitian])
-        return self.gains * self.table.forms(jnp.stack(hermitian))
+        """g_bn s_nᴴ H_b s_n for each given H. That is tr(H_b ∂Σ_b/∂a_n), so this is the transpose of `signal`."""
+        if self._table is None:
+            return self._gains * jnp.stack([products.forms(self._columns, each) for each in hermitian])
+        return self._gains * self._table.forms(jnp.stack(hermitian))
 
-    def over_stations(self, terms: Links) -> Vector:
-        """Σ_b w_b terms_b, written out so that XLA fuses it with its neighbours."""
-        return sum((weight * term for weight, term in zip(self.weights, terms, strict=True)), jnp.zeros_like(terms[0]))
+    def energies(self) -> Links:
+        """`forms` of the identity. In a basis where Σ_b = I, this is x."""
+        return self._gains * products.energies(self._columns)
+
+    def is_heard(self) -> Bool[Array, "D"]:
+        """Whether a device's activity changes any Σ_b. That of a device which only pads a problem does not."""
+        return self.energies().any(0)
+
+    def as_matrix(self) -> Float[Array, "B D entries"]:
+        """`signal` written out: each ∂Σ_b/∂a_n as L² real numbers. The model must be in the problem's own basis."""
+        return self._gains[..., None] * Table.of(self._columns).entries
+
+    def over_stations(self, values: Float[Array, "B *rest"]) -> Float[Array, "*rest"]:
+        """Σ_b w_b values_b."""
+        return weighted_sum(self.weights, values)
+
+    def station_ranks(self, *, over_noise: bool) -> Int[Array, "B D"]:
+        """0 for the station at which a device is strongest, 1 for the next, and so on."""
+        gains = self._gains if over_noise else self._gains * self.noise_power[:, None]
+        return jnp.argsort(jnp.argsort(-gains, axis=0), axis=0)
+
+    # The same model in another basis.
 
     def through(self, lower: Matrices) -> "Model":
-        """The same model in the basis lower · W."""
-        basis, root = lower @ self.basis, lower @ self.root
-        return self._replace(
-            columns=products.transform(lower, self.columns),
+        """In the basis lower · W, for a lower triangular matrix."""
+        basis, root, change = lower @ self.basis, lower @ self._root.factor, self._covariance_change
+        covariance = square(root) - self._root.shift * square(basis)
+        if change is not None:
+            change = lower @ change @ adjoint(lower)
+            covariance += change
+        return dataclasses.replace(
+            self,
             basis=basis,
             noise=square(basis),
-            covariance=square(root) - self.shift * square(basis),
-            root=root,
+            covariance=covariance,
             offset=self.offset - 2 * jnp.log(diagonal(lower.real)).sum(-1),
-            table=None,
+            _columns=products.transform(lower, self._columns),
+            _table=None,
+            _root=self._root._replace(factor=root),
+            _covariance_change=change,
         )
 
-    def among(self, chosen: Chosen) -> "Model":
-        columns = products.among(self.columns, chosen)
-        return self._replace(columns=columns, gains=self.gains[:, chosen], upper=self.upper[chosen], table=None)
+    def data_and_noise(self) -> Matrices:
+        """C_b + σ_b² I, which is positive definite even where C_b is singular."""
+        return self.covariance + (1 + self._root.shift) * self.noise
 
     def data_factors(self) -> tuple[Matrices, Matrices]:
-        """The Cholesky factor of C_b + σ_b² I, and its inverse, which whitens the data."""
-        return wide_cholesky(jnp.concatenate([self.root, self.basis], axis=-1))
+        """The Cholesky factor of `data_and_noise`, and its inverse, which whitens the data."""
+        return factors.wide_cholesky(jnp.concatenate([self._root.factor, self.basis], axis=-1))
 
     def conditioned(self) -> "Model":
         """Ready for many evaluations: float32 has too few digits until the data is whitened."""
-        return self if self.gains.dtype == jnp.float64 else self.through(self.data_factors()[1])
+        return self if self.weights.dtype == jnp.float64 else self.through(self.data_factors()[1])
+
+    def exact_whitener(self, activity: Activity) -> Matrices:
+        """The P_b with P_b Σ_b P_bᴴ = I. It is slow, but never forms Σ_b, which can round its weak part away."""
+        columns = self._columns.complex() * jnp.sqrt(self._gains * activity)[:, None]
+        return factors.wide_cholesky(jnp.concatenate([columns, self.basis], axis=-1))[1]
+
+    def near(self, activity: Vector) -> "Model":
+        """In a basis where Σ_b = I at this activity. The basis is a constant, so derivatives see Σ_b move off I."""
+        return self.through(sequential_on_cpu(Model.exact_whitener)(self.constant(), lax.stop_gradient(activity)))
+
+    def whitened_at(self, activity: Vector) -> "Model":
+        """Like `near`, but the basis follows Σ_b, so that Σ_b = I holds in derivatives too."""
+        near = self.near(activity)
+        return near.through(factors.log_det_and_inverse(near.sigma(activity))[2])
+
+    # Other models that follow from this one.
+
+    def constant(self) -> "Model":
+        """With no derivatives, as loops need it."""
+        return lax.stop_gradient(dataclasses.replace(self, _covariance_change=None))
+
+    def with_table(self, form: type[Table | Rows]) -> "Model":
+        """With a table of this form, whatever the cost model would choose. It needs the problem's own basis."""
+        return dataclasses.replace(self, _table=form.of(self._columns))
+
+    def among(self, chosen: Chosen) -> "Model":
+        """Only these devices, in this order."""
+        columns, gains = products.among(self._columns, chosen), self._gains[:, chosen]
+        return dataclasses.replace(self, upper=self.upper[chosen], _columns=columns, _gains=gains, _table=None)
+
+    def weighted_by_antennas(self) -> "Model":
+        """With w_b = M_b, so that f is the negative log-likelihood itself."""
+        return dataclasses.replace(self, weights=self.antennas)
+
+    def with_links_as_noise(self, ignored: Bool[Array, "B D"], activity: Scalar) -> "Model":
+        """Without these links, whose power at this activity is added to the noise. It needs the problem's own basis."""
+        unit = 1 + activity * jnp.sum(ignored * self.energies(), axis=1) / self.symbols  # The new noise power.
+        each = unit[:, None, None]
+        return dataclasses.replace(
+            self.constant(),
+            noise_power=self.noise_power * unit,
+            covariance=self.covariance / each,
+            offset=self.offset + self.length * jnp.log(unit),
+            _gains=self._gains * ~ignored / unit[:, None],
+            _root=self._root._replace(factor=self._root.factor / jnp.sqrt(each), shift=self._root.shift / each),
+        )
 
 
-def tabulate(signatures: Complex[Array, "L D"], stations: int) -> Table | Rows | None:
-    """A `Model.table`, which pays where f is evaluated many times. It is not whitened, so float32 has none."""
-    if signatures.dtype != jnp.complex128:
+def model_of(problem: Problem) -> tuple[Model, Findings]:
+    """The problem's model, which is differentiable, and what is wrong with the problem's values."""
+    eps = float(jnp.finfo(problem.gains.dtype).eps)
+    problem, root = in_use(problem)
+    stations, devices = problem.gains.shape
+    noise_power = jnp.broadcast_to(problem.noise_power, stations)
+    antennas = jnp.broadcast_to(1.0 if problem.antennas is None else problem.antennas, stations).astype(float)
+    unit, identity = noise_power[:, None, None], identity_like(root.factor)
+    change = variation(problem.covariance) / unit
+    model = Model(
+        upper=jnp.broadcast_to(problem.upper, devices),
+        weights=antennas / antennas.mean(),
+        antennas=antennas,
+        noise_power=noise_power,
+        sequences=problem.sequences,
+        used=used_symbols(problem.signatures),
+        basis=identity,
+        noise=identity,
+        covariance=root.covariance() / unit + change,
+        offset=len(problem.signatures) * jnp.log(noise_power),
+        _columns=Columns.of(problem.signatures),
+        _gains=problem.gains / noise_power[:, None],
+        _table=None,
+        _root=root._replace(factor=root.factor / jnp.sqrt(unit), shift=root.shift / unit),
+        _covariance_change=change,
+        _eps=eps,
+    )
+    return model, {**checks.model_faults(given_in(problem)), **checks.covariance_faults(problem.covariance, root)}
+
+
+def for_many_evaluations(function: Callable[..., T]) -> Callable[..., T]:
+    """`function(model, *others)` with a table that makes the model faster, and with no derivatives.
+
+    Under `vmap` a CPU takes the instances one at a time. If they share their signatures, they share the table too.
+    """
+
+    def with_table(table: Table | Rows | None, model: Model, *others: Any) -> T:
+        return function(dataclasses.replace(model, _table=table), *others)
+
+    def wrapped(model: Model, *others: Any) -> T:
+        model, tabulate = model.constant(), functools.partial(_table, stations=model.stations)
+        return sequential_on_cpu(with_table, tabulate)(model._columns, model, *lax.stop_gradient(others))
+
+    return wrapped
+
+
+def _table(signatures: Columns, stations: int) -> Table | Rows | None:
+    """A table cannot be whitened, so float32 has none."""
+    if signatures.real.dtype != jnp.float64:
         return None
-    return (Table if costs.table_bytes(stations, *signatures.shape[::-1]) else Rows).of(Columns.of(signatures))
+    length, devices = signatures.real.shape
+    return (Table if costs.table_bytes(stations, devices, length) else Rows).of(signatures)

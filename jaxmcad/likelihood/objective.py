@@ -5,73 +5,90 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import ArrayLike, Float
 
 from jaxmcad.likelihood import stopping
-from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.model import Model, model_of
 from jaxmcad.numerics import factors
-from jaxmcad.numerics.arrays import as_numbers, divide, namespace, require_shape, standard_numerics, variation
-from jaxmcad.numerics.control import only_if, sequential_on_cpu
-from jaxmcad.numerics.matrices import adjoint, trace
-from jaxmcad.numerics.roots import Root
-from jaxmcad.numerics.shapes import Links, Matrices, Scalar, Stations, Vector
-from jaxmcad.problem import Problem, opened, require_single
+from jaxmcad.numerics.arrays import divide, standard_numerics
+from jaxmcad.numerics.control import only_if
+from jaxmcad.numerics.matrices import trace
+from jaxmcad.numerics.shapes import Activity, Flag, Links, Matrices, Scalar, Stations, Vector
+from jaxmcad.problem import Problem, as_activity
 from jaxmcad.programs import mappings
 
 
 def by_station(model: Model, sigma: Matrices) -> tuple[Stations, tuple[Matrices, Matrices]]:
-    """Each station's share of f. Beside it come Σ⁻¹, and the P with Σ⁻¹ = Pᴴ P, which solvers use again."""
-    log_det, inverse, root = factors.log_det_and_inverse(sigma)
+    """Each station's share of f. This is the only place where f is written.
+
+    Beside it come Σ⁻¹ and the whitener P, with Σ⁻¹ = Pᴴ P, since solvers use them again.
+    """
+    log_det, inverse, whitener = factors.log_det_and_inverse(sigma)
     fit = jnp.sum(inverse * model.covariance.mT, axis=(1, 2)).real  # tr(Σ⁻¹ C)
-    return log_det + fit + model.offset, (inverse, root)
+    return log_det + fit + model.offset, (inverse, whitener)
+
+
+def value_at(model: Model, activity: Vector) -> Scalar:
+    """f(a), for JAX to differentiate. To keep its digits, the model's basis must be one where Σ_b is near I."""
+    return model.weights @ by_station(model, model.sigma(activity))[0]
 
 
 class Point(NamedTuple):
     """A fresh evaluation at one activity."""
 
-    activity: Vector
+    activity: Activity
     objective: Scalar
     gradient: Vector
     scale: Vector  # √h_n, where h_n = Σ_b w_b x_bn² is the expected curvature along a_n.
     x: Links  # g_bn s_nᴴ Σ_b⁻¹ s_n, the derivative of log det Σ_b.
-    y: Links  # g_bn s_nᴴ Σ_b⁻¹ C_b Σ_b⁻¹ s_n, the derivative of −tr(Σ_b⁻¹ C_b).
-    root: Matrices  # P_b with Σ_b⁻¹ = P_bᴴ P_b, in the model's basis.
+    y: Links  # g_bn s_nᴴ Σ_b⁻¹ C_b Σ_b⁻¹ s_n. A station's share of the gradient is x − y.
+    whitener: Matrices  # P_b with Σ_b⁻¹ = P_bᴴ P_b, in the model's basis.
+
+    @classmethod
+    def blank(cls, model: Model) -> "Point":
+        """NaN in every field, for a loop that has not evaluated anything yet."""
+        vector = jnp.full_like(model.upper, jnp.nan)
+        links = jnp.broadcast_to(vector, (model.stations, vector.size))
+        return cls(vector, vector[0], vector, vector, links, links, jnp.full_like(model.basis, jnp.nan))
+
+    @property
+    def is_finite(self) -> Flag:
+        return jnp.isfinite(self.objective + self.gradient.sum())
 
 
-def evaluate(model: Model, activity: Vector, accuracy: Scalar | float = 0.0) -> Point:
-    """All that solvers need, from `activity` alone so nothing drifts. Rounding stays under `accuracy` if it can."""
-    point, loss = _evaluate(model, activity)
-    error = jnp.finfo(loss.dtype).eps * model.length * loss
-
-    def whitened() -> Point:
-        root = only_if(~(error < 0.1), lambda: _root_from_columns(model, activity), point.root)
-        again = _evaluate(model.through(root), activity)[0]
-        return again._replace(root=again.root @ root)
-
-    return only_if(~((error < accuracy) | (loss < factors.HARMLESS_LOSS)), whitened, point)
-
-
-def _evaluate(model: Model, activity: Vector) -> tuple[Point, Scalar]:
-    sigma = model.signal(activity) + model.noise
+def evaluate_directly(model: Model, activity: Activity) -> tuple[Point, Scalar]:
+    """The point, and the factor by which rounding errors have grown in it."""
+    sigma = model.sigma(activity)
     values, pull_back, beside = jax.vjp(functools.partial(by_station, model), sigma, has_aux=True)
-    inverse, root = beside
+    inverse, whitener = beside
     (by_sigma,) = pull_back(jnp.ones_like(values))  # JAX gives the conjugate of the gradient.
     # Σ is linear in a, so the chain rule ends with that map's transpose. One pass over the signatures gives x too.
     x, gradients = model.forms(inverse, by_sigma.conj())
     gradient = model.over_stations(gradients)
-    point = Point(activity, model.weights @ values, gradient, scale_of(model, x), x, x - gradients, root)
-    return point, factors.loss(jnp.maximum(trace(sigma), trace(model.covariance)), root * model.used)
+    point = Point(activity, model.weights @ values, gradient, scale_of(model, x), x, x - gradients, whitener)
+    return point, factors.error_growth(jnp.maximum(trace(sigma), trace(model.covariance)), whitener * model.used)
 
 
-def _root_from_columns(model: Model, activity: Vector) -> Matrices:
-    """P, where forming Σ has rounded its weak part away."""
-    columns = model.columns.complex() * jnp.sqrt(model.gains * activity)[:, None]
-    return factors.wide_cholesky(jnp.concatenate([columns, model.basis], axis=-1))[1]
+def evaluate(model: Model, activity: Activity, accuracy: Scalar | float = 0.0) -> Point:
+    """All that solvers need, from `activity` alone, so that nothing drifts.
+
+    If its rounding error may be over `accuracy`, it is done again in the basis where Σ_b = I, which loses no digits.
+    """
+    point, growth = evaluate_directly(model, activity)
+    error = jnp.finfo(growth.dtype).eps * model.length * growth
+
+    def again() -> Point:
+        # The first whitener serves unless it has no right digit at all.
+        basis = only_if(~(error < 0.1), lambda: model.exact_whitener(activity), point.whitener)
+        better, _ = evaluate_directly(model.through(basis), activity)
+        return better._replace(whitener=better.whitener @ basis)
+
+    is_accurate = (error < accuracy) | (growth < factors.HARMLESS_GROWTH)  # False for NaN too.
+    return only_if(~is_accurate, again, point)
 
 
 def scale_of(model: Model, x: Links) -> Vector:
-    """√(Σ_b w_b x_bn²), without the squares that overflow in float32."""
+    """√h = √(Σ_b w_b x_bn²), without the squares that overflow in float32."""
     if x.dtype == jnp.float64:
         return jnp.sqrt(model.over_stations(x * x))
     largest = x.max(0)
@@ -106,39 +123,15 @@ def kkt_residual(problem: Problem, activity: Float[ArrayLike, "D"]) -> Scalar:
     return _residual(problem, as_activity("activity", activity, problem))
 
 
-def as_activity(name: str, activity: ArrayLike, problem: Problem) -> Vector:
-    require_single(problem)
-    array = as_numbers(name, activity, real=True)
-    require_shape(name, array, problem.gains.shape[1:], meaning="one value for each device")
-    return namespace(array).asarray(array, jnp.result_type(float))
-
-
 @mappings.jit
 @standard_numerics
 def _objective(problem: Problem, activity: Vector) -> Scalar:
-    problem, data = opened(problem)
-    return objective_near(problem, activity, data, whitening(problem, data, activity))
+    model, _ = model_of(problem)
+    return value_at(model.near(activity), activity)
 
 
 @mappings.jit
 @standard_numerics
 def _residual(problem: Problem, activity: Vector) -> Scalar:
-    return stopping.residual(activity, jax.grad(_objective, 1)(problem, activity), problem.upper)
-
-
-def whitening(problem: Problem, data: Root, activity: Vector) -> Matrices:
-    """A constant basis in which Σ_b is I."""
-    return sequential_on_cpu(_root_from_columns)(*lax.stop_gradient((Model.of(problem, data), activity)))
-
-
-def objective_near(problem: Problem, activity: Vector, data: Root, basis: Matrices) -> Scalar:
-    """f, for JAX to differentiate."""
-    model = model_near(problem, data, basis)
-    return model.weights @ by_station(model, model.signal(activity) + model.noise)[0]
-
-
-def model_near(problem: Problem, data: Root, basis: Matrices) -> Model:
-    """A model to differentiate. `data` is a constant, and so is the `basis`, in which Σ_b must be near I."""
-    model = Model.of(problem, data).through(basis)
-    change = basis @ (variation(problem.covariance) / problem.noise_power[..., None, None]) @ adjoint(basis)
-    return model._replace(covariance=model.covariance + change)
+    upper = jnp.broadcast_to(problem.upper, activity.shape)
+    return stopping.residual(activity, jax.grad(_objective, 1)(problem, activity), upper)

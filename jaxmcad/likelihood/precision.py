@@ -1,7 +1,6 @@
 """Whether rounding the data has hidden the weak devices under the strong ones."""
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
 from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics.matrices import squared
@@ -11,12 +10,17 @@ from jaxmcad.numerics.shapes import Flag, Matrices, Scalar
 _LARGEST_DATA_ERROR = 0.2
 
 
-def spread(model: Model, root: Matrices) -> Scalar:
-    """The strongest power received over the model's typical floor: by how much rounding the data matters."""
-    mean_inverse = squared(root * model.used).sum((-2, -1)) / model.symbols
-    return jnp.linalg.norm(model.covariance * mean_inverse[:, None, None], axis=(1, 2)).max()
+def is_imprecise(model: Model, whitener: Matrices) -> Flag:
+    """The model is in the problem's own basis, and the whitener is that of the estimate's Σ_b."""
+    mean_inverse = squared(whitener * model.used).sum((-2, -1)) / model.symbols  # One over the typical floor.
+    spread = jnp.linalg.norm(model.covariance * mean_inverse[:, None, None], axis=(1, 2)).max()
+    return is_too_wide(spread, model._eps, model._root.rounding)
 
 
-def is_imprecise(spread: Scalar, eps: ArrayLike, covariance_rounding: Scalar | float = 0.0) -> Flag:
-    """A rounded covariance has errors in proportion to the strongest power; all else, to the strongest amplitude."""
+def is_too_wide(spread: Scalar, eps: float, covariance_rounding: Scalar | float = 0.0) -> Flag:
+    """`spread` is the strongest power received, over the floor of noise and interference.
+
+    A rounded covariance has errors in proportion to the strongest power. All else has them in proportion to the
+    strongest amplitude.
+    """
     return 4 * covariance_rounding * spread + eps * jnp.sqrt(spread) > _LARGEST_DATA_ERROR

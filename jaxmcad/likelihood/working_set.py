@@ -1,4 +1,4 @@
-"""The paper's active set with static shapes: a fixed number of the free variables, and of those nearest to free."""
+"""The paper's active set with static shapes: a fixed number of the free devices, and of those nearest to free."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -16,20 +16,20 @@ T = TypeVar("T")
 
 
 def priority(point: Point, upper: Vector) -> Vector:
-    """Above 0 for a free variable: a device that is inside the box, or whose gradient would move it there."""
+    """Above 0 for a free device, which is one that is inside the box, or whose gradient would move it there."""
     slope = divide(point.gradient, point.scale)
     return jnp.where(point.activity == 0, -slope, jnp.where(point.activity == upper, slope, jnp.inf))
 
 
 def occupancy(priorities: Vector) -> Scalar:
-    """How many free variables there are for each place in the working set."""
+    """How many free devices there are for each place in the working set."""
     return jnp.sum(priorities > 0) / costs.working_size(priorities.size)
 
 
-def compute_on(priorities: Vector, few: Flag, compute: Callable[[Chosen], T], needed: Flag, otherwise: T) -> T:
-    """If `needed`, `compute` on the working set if the free variables are `few`, and otherwise on all devices."""
+def compute_on(priorities: Vector, fits: Flag, compute: Callable[[Chosen], T], needed: Flag, otherwise: T) -> T:
+    """If `needed`, `compute` on the working set if the free devices fit into it, and otherwise on all devices."""
     size = costs.working_size(priorities.size)
     if size == priorities.size:
         return only_if(needed, lambda: compute(jnp.arange(size)), otherwise)
-    result = only_if(needed & few, lambda: compute(lax.top_k(priorities.astype(jnp.float32), size)[1]), otherwise)
-    return only_if(needed & ~few, lambda: compute(jnp.arange(priorities.size)), result)
+    result = only_if(needed & fits, lambda: compute(lax.top_k(priorities.astype(jnp.float32), size)[1]), otherwise)
+    return only_if(needed & ~fits, lambda: compute(jnp.arange(priorities.size)), result)

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -54,13 +54,15 @@ def whole(value: Any) -> Any:
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(count := whole(value), bool) or not isinstance(count, int) or count < least:
+    count = whole(value)
+    if isinstance(count, bool) or not isinstance(count, int) or count < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return count
 
 
 def as_seed(name: str, value: Any) -> int:
-    if (seed := as_count(name, value, least=0)) >= 2**31:
+    seed = as_count(name, value, least=0)
+    if seed >= 2**31:
         raise ValueError(f"{name} must be under 2**31, not {value}.")
     return seed
 
@@ -93,10 +95,15 @@ def resized(array: Any, shape: tuple[int, ...], fill: float = 0) -> Any:
     return result
 
 
-def divide(numerator: Any, denominator: Array) -> Array:
+def divide(numerator: ArrayLike, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0, as it is for a device that no station hears."""
     nonzero = denominator != 0
     return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
+
+
+def weighted_sum(weights: Float[Array, "B"], values: Float[Array, "B *rest"]) -> Float[Array, "*rest"]:
+    """Over a short first axis. It is written out term by term, so that XLA fuses it with its neighbours."""
+    return sum((weight * value for weight, value in zip(weights, values, strict=True)), jnp.zeros_like(values[0]))
 
 
 @jax.custom_jvp

@@ -78,13 +78,9 @@ def sequential_on_cpu(
         if any(jax.tree.leaves(batched[0])):
             result = _map(single, whole, batched, first, *others)
         else:
-            result = _map(
-                sequential_on_cpu(function),
-                function,
-                _unbatched(prepared := prepare(first), batched),
-                prepared,
-                *others,
-            )
+            prepared = prepare(first)
+            flags = [jax.tree.map(lambda _: False, prepared), *batched[1:]]
+            result = _map(sequential_on_cpu(function), function, flags, prepared, *others)
         return result, jax.tree.map(lambda _: True, result)
 
     return single
@@ -101,10 +97,6 @@ def by_instance(function: Callable[..., T]) -> Callable[..., T]:
         return mapped(arguments)
 
     return wrapped
-
-
-def _unbatched(first: Any, batched: list[Any]) -> list[Any]:
-    return [jax.tree.map(lambda _: False, first), *batched[1:]]
 
 
 def _map(on_cpu: Callable[..., T], elsewhere: Callable[..., T], batched: list[Any], *arguments: Any) -> T:

@@ -18,6 +18,6 @@ def with_values(result: Any) -> str:
             return np.array2string(np.asarray(value), precision=4, threshold=12, separator=", ")
         return repr(value)
 
-    shown = (field.name for field in dataclasses.fields(result) if field.repr)
-    lines = (f"{name}={text(value)}," for name in shown if (value := getattr(result, name)) is not None)
+    shown = {field.name: getattr(result, field.name) for field in dataclasses.fields(result) if field.repr}
+    lines = (f"{name}={text(value)}," for name, value in shown.items() if value is not None)
     return f"{type(result).__name__}(\n{textwrap.indent(chr(10).join(lines), '    ')}\n)"

@@ -2,24 +2,26 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxmcad.numerics.arrays import standard_numerics
 from jaxmcad.numerics.control import choose, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.matrices import adjoint, diagonal, identity_like, square, squared, trace
 from jaxmcad.numerics.products import sandwich
-from jaxmcad.numerics.shapes import Matrices
+from jaxmcad.numerics.shapes import Count, Flag, Matrices, Scalar
+
+Squares = Inexact[Array, "*B L L"]  # Real or complex.
 
 # Beyond these sizes OpenBLAS starts threads, which fight XLA's for the cores and stall on a busy machine.
 _LARGEST_UNTHREADED = 63  # Rows to factorise.
 _MOST_UNKNOWNS = 511  # In one triangular solve.
 _MOST_ROUNDS = 12
-HARMLESS_LOSS = 30  # A Cholesky factor that has lost no more than this is as good as any.
+HARMLESS_GROWTH = 30  # A Cholesky factor whose rounding errors have grown by no more than this is as good as any.
 
 
 def _over_matrices(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -43,7 +45,7 @@ def svd(matrix: Complex[Array, "L L"]) -> tuple[Complex[Array, "L L"], Float[Arr
 
 
 @_over_matrices
-def triangular_root(wide: Complex[Array, "L M"]) -> Complex[Array, "L L"]:
+def triangular_factor(wide: Complex[Array, "L M"]) -> Complex[Array, "L L"]:
     """A lower triangular R with R Rᴴ = wide wideᴴ, without forming that product."""
     return jnp.linalg.qr(wide.T, mode="r").T
 
@@ -55,19 +57,21 @@ def orthonormal_columns(tall: Complex[Array, "M L"]) -> Complex[Array, "M L"]:
 
 
 @jax.jit
-def cholesky(sigma: Matrices) -> tuple[Matrices, Matrices]:
+def cholesky(sigma: Squares) -> tuple[Squares, Squares]:
     """The lower triangular R with Σ = R Rᴴ, and its inverse. They hold NaN unless Σ is positive definite."""
-    if (half := _half(sigma)) is None:
+    half = _half(sigma)
+    if half is None:
         return _small_cholesky(sigma)
     first, first_inverse = cholesky(sigma[..., :half, :half])
     below = sigma[..., half:, :half] @ adjoint(first_inverse)
-    last, last_inverse = cholesky(sigma[..., half:, half:] - square(below))
+    last, last_inverse = cholesky(sigma[..., half:, half:] - square(below))  # The Schur complement.
     return _lower(first, below, last), _lower(first_inverse, -last_inverse @ (below @ first_inverse), last_inverse)
 
 
 @jax.custom_jvp
 def invert_lower(lower: Matrices) -> Matrices:
-    if (half := _half(lower)) is None:
+    half = _half(lower)
+    if half is None:
         return _small_inverse(lower)
     first, last = invert_lower(lower[..., :half, :half]), invert_lower(lower[..., half:, half:])
     return _lower(first, -last @ (lower[..., half:, :half] @ first), last)
@@ -80,16 +84,16 @@ def _invert_lower_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tu
     return inverse, -inverse @ jnp.tril(tangents[0]) @ inverse
 
 
-def _half(matrices: Matrices) -> int | None:
+def _half(matrices: Squares) -> int | None:
     """Where to split matrices that are too large for one call of LAPACK."""
     return matrices.shape[-1] // 2 if matrices.shape[-1] > _LARGEST_UNTHREADED else None
 
 
-def _lower(first: Array, below: Array, last: Array) -> Matrices:
+def _lower(first: Array, below: Array, last: Array) -> Squares:
     return jnp.block([[first, jnp.zeros_like(below.mT)], [below, last]])
 
 
-def _substitute(lower: Complex[Array, "L L"]) -> Complex[Array, "L L"]:
+def _substitute(lower: Inexact[Array, "L L"]) -> Inexact[Array, "L L"]:
     """The inverse, a strip of columns at a time. A loop compiles in less time and memory than more halving would."""
     size = len(lower)
     strips = math.ceil(size / (_MOST_UNKNOWNS // size))
@@ -106,14 +110,23 @@ _small_inverse = _over_matrices(_substitute)
 
 
 @_over_matrices
-def _small_cholesky(sigma: Complex[Array, "L L"]) -> tuple[Complex[Array, "L L"], Complex[Array, "L L"]]:
-    root = lax.linalg.cholesky(sigma, symmetrize_input=False)
-    return root, _substitute(root)
+def _small_cholesky(sigma: Inexact[Array, "L L"]) -> tuple[Inexact[Array, "L L"], Inexact[Array, "L L"]]:
+    factor = lax.linalg.cholesky(sigma, symmetrize_input=False)
+    return factor, _substitute(factor)
 
 
-def loss(size: Float[Array, "*B"], inverse: Matrices) -> Float[Array, ""]:
-    """By what factor rounding errors grow in a matrix of trace `size`, when the `inverse` of a root whitens it."""
-    return jnp.max(size * squared(inverse).sum(-2).max(-1)) / inverse.shape[-1]
+def error_growth(size: Float[Array, "*B"], whitener: Matrices) -> Scalar:
+    """By what factor rounding errors grow when a matrix of trace `size` is whitened."""
+    return jnp.max(size * squared(whitener).sum(-2).max(-1)) / whitener.shape[-1]
+
+
+class _Whitening(NamedTuple):
+    rest: Complex[Array, "*B L M"]  # The wide matrix, as far as it has been whitened.
+    factor: Matrices
+    inverse: Matrices
+    has_failed: Flag  # In the last round.
+    is_done: Flag
+    rounds: Count
 
 
 def wide_cholesky(wide: Complex[Array, "*B L M"]) -> tuple[Matrices, Matrices]:
@@ -124,17 +137,19 @@ def wide_cholesky(wide: Complex[Array, "*B L M"]) -> tuple[Matrices, Matrices]:
     """
     identity, ridge = identity_like(wide), jnp.finfo(wide.dtype).eps ** (2 / 3)
 
-    def improve(last: tuple[Any, ...]) -> tuple[Any, ...]:
-        (rest, root, inverse), failed, _, rounds = last
-        sigma = square(rest)
+    def improve(last: _Whitening) -> _Whitening:
+        sigma = square(last.rest)
         size = trace(sigma)
-        lower, undo = cholesky(sigma + (failed * ridge * size)[..., None, None] * identity)
-        lost = loss(size, undo)
-        onward = choose(jnp.isfinite(lost), (undo @ rest, root @ lower, undo @ inverse), last[0])
-        return onward, ~jnp.isfinite(lost), ~failed & (lost < HARMLESS_LOSS), rounds + 1
+        lower, undo = cholesky(sigma + (last.has_failed * ridge * size)[..., None, None] * identity)
+        growth = error_growth(size, undo)
+        has_failed, is_done = ~jnp.isfinite(growth), ~last.has_failed & (growth < HARMLESS_GROWTH)
+        improved = undo @ last.rest, last.factor @ lower, undo @ last.inverse
+        kept = choose(has_failed, (last.rest, last.factor, last.inverse), improved)
+        return _Whitening(*kept, has_failed, is_done, last.rounds + 1)
 
-    first = ((wide, identity, identity), jnp.array(False), jnp.array(False), jnp.array(0))
-    return repeat_while(lambda last: ~last[2] & (last[3] < _MOST_ROUNDS), improve, first)[0][1:]
+    first = _Whitening(wide, identity, identity, jnp.array(False), jnp.array(False), jnp.array(0))
+    last = repeat_while(lambda last: ~last.is_done & (last.rounds < _MOST_ROUNDS), improve, first)
+    return last.factor, last.inverse
 
 
 def lower_half(matrices: Matrices) -> Matrices:
@@ -142,17 +157,21 @@ def lower_half(matrices: Matrices) -> Matrices:
     return jnp.tril(matrices) * (1 - jnp.eye(matrices.shape[-1], dtype=matrices.dtype) / 2)
 
 
+_Results = tuple[Float[Array, "*B"], Matrices, Matrices]
+
+
 @jax.custom_jvp
-def log_det_and_inverse(sigma: Matrices) -> tuple[Float[Array, "*B"], Matrices, Matrices]:
-    """log det Σ, Σ⁻¹, and the lower triangular P with Σ⁻¹ = Pᴴ P."""
-    root = cholesky(sigma)[1]
-    return -2 * jnp.log(diagonal(root.real)).sum(-1), sandwich(adjoint(root)), root
+def log_det_and_inverse(sigma: Matrices) -> _Results:
+    """log det Σ, Σ⁻¹, and the lower triangular whitener P with Σ⁻¹ = Pᴴ P."""
+    whitener = cholesky(sigma)[1]
+    return -2 * jnp.log(diagonal(whitener.real)).sum(-1), sandwich(adjoint(whitener)), whitener
 
 
 @log_det_and_inverse.defjvp
 @standard_numerics
-def _log_det_and_inverse_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> Any:
-    (change,), (_, _, root) = tangents, (results := log_det_and_inverse(*primals))
-    # Through P, since Σ⁻¹ dΣ Σ⁻¹ would lose half as many digits again.
-    whitened = sandwich(root, change)
-    return results, (trace(whitened), -sandwich(adjoint(root), whitened), -lower_half(whitened) @ root)
+def _log_det_and_inverse_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[_Results, _Results]:
+    """With X = P dΣ Pᴴ, the three change by tr X, −Pᴴ X P and −Φ(X) P. Σ⁻¹ dΣ Σ⁻¹ would lose more digits."""
+    results = log_det_and_inverse(*primals)
+    whitener = results[2]
+    change = sandwich(whitener, tangents[0])
+    return results, (trace(change), -sandwich(adjoint(whitener), change), -lower_half(change) @ whitener)

@@ -37,8 +37,8 @@ def _sweep(matrix: Square) -> Square:
     """Gauss-Jordan elimination by blocks, in the form that keeps the matrix symmetric. Its diagonal is at most 1."""
     size = len(matrix)
     if size <= _NARROW:
-        root = factors.cholesky(matrix)[1]
-        return root.T @ root
+        whitener = factors.cholesky(matrix)[1]
+        return whitener.T @ whitener
     width = _NARROW if size <= 2 * _WIDE else math.ceil(size / math.ceil(size / _WIDE))
     padding = -size % width
     padded = jnp.pad(matrix, (0, padding)) + jnp.diag(jnp.arange(size + padding) >= size)

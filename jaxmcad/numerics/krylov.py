@@ -1,17 +1,25 @@
 """A linear solver for unsymmetric systems. Unlike JAX's own, it calls no LAPACK and compiles its operator once."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.control import repeat_while
-from jaxmcad.numerics.shapes import Flag
+from jaxmcad.numerics.shapes import Count, Flag
 
 Flat = Float[Array, "N"]
 _MEMORY, _MOST_PRODUCTS = 64, 500
+
+
+class _Search(NamedTuple):
+    x: Flat
+    residual: Flat
+    directions: Float[Array, "memory N"]
+    images: Float[Array, "memory N"]  # The operator times each direction. They are orthonormal.
+    products: Count
 
 
 def least_residual(apply: Callable[[Flat], Flat], rhs: Flat, tolerance: float) -> tuple[Flat, Flag]:
@@ -20,18 +28,21 @@ def least_residual(apply: Callable[[Flat], Flat], rhs: Flat, tolerance: float) -
     rhs = divide(rhs, unit)
     goal = tolerance * jnp.linalg.norm(rhs)
 
-    def advance(last: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, residual, directions, images, count = last
-        direction, image = residual, apply(residual)
-        for _ in range(2):  # Once leaves too much rounding in float32.
-            overlaps = images @ image
-            direction, image = direction - overlaps @ directions, image - overlaps @ images
+    def advance(last: _Search) -> _Search:
+        direction, image = last.residual, apply(last.residual)
+        for _ in range(2):  # Gram-Schmidt. Once leaves too much rounding in float32.
+            overlaps = last.images @ image
+            direction, image = direction - overlaps @ last.directions, image - overlaps @ last.images
         direction, image = (divide(each, jnp.linalg.norm(image)) for each in (direction, image))
-        length, row = image @ residual, count % _MEMORY
-        kept = directions.at[row].set(direction), images.at[row].set(image)
-        return x + length * direction, residual - length * image, *kept, count + 1
+        length, row = image @ last.residual, last.products % _MEMORY
+        directions, images = last.directions.at[row].set(direction), last.images.at[row].set(image)
+        return _Search(
+            last.x + length * direction, last.residual - length * image, directions, images, last.products + 1
+        )
+
+    def unfinished(last: _Search) -> Flag:
+        return (jnp.linalg.norm(last.residual) > goal) & (last.products < _MOST_PRODUCTS)
 
     none = jnp.zeros((_MEMORY, rhs.size), rhs.dtype)
-    first = (jnp.zeros_like(rhs), rhs, none, none, jnp.array(0))
-    last = repeat_while(lambda last: (jnp.linalg.norm(last[1]) > goal) & (last[4] < _MOST_PRODUCTS), advance, first)
-    return last[0] * unit, jnp.linalg.norm(last[1]) <= goal
+    last = repeat_while(unfinished, advance, _Search(jnp.zeros_like(rhs), rhs, none, none, jnp.array(0)))
+    return last.x * unit, jnp.linalg.norm(last.residual) <= goal

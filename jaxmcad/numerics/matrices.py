@@ -1,30 +1,30 @@
 """Operations on the small (L, L) matrices, one for each station."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Shaped
 
-from jaxmcad.numerics.shapes import Matrices
+from jaxmcad.numerics.shapes import AnyArray, Matrices
 
 
-def adjoint(matrices: Matrices) -> Matrices:
+def adjoint(matrices: Shaped[AnyArray, "*B L M"]) -> Shaped[AnyArray, "*B M L"]:
     return matrices.mT.conj()
 
 
-def square(root: Inexact[Array, "*B L M"]) -> Matrices:
-    """root rootᴴ."""
-    return root @ adjoint(root)
+def square(wide: Inexact[AnyArray, "*B L M"]) -> Inexact[AnyArray, "*B L L"]:
+    """wide wideᴴ."""
+    return wide @ adjoint(wide)
 
 
-def hermitian_part(matrices: Matrices) -> Matrices:
+def hermitian_part(matrices: Inexact[AnyArray, "*B L L"]) -> Inexact[AnyArray, "*B L L"]:
     return (matrices + adjoint(matrices)) / 2
 
 
-def identity_like(matrices: Inexact[Array, "*B L M"]) -> Matrices:
+def identity_like(matrices: Inexact[Array, "*B L M"]) -> Inexact[Array, "*B L L"]:
     length = matrices.shape[-2]
     return jnp.broadcast_to(jnp.eye(length, dtype=matrices.dtype), (*matrices.shape[:-1], length))
 
 
-def diagonal(matrices: Matrices) -> Inexact[Array, "*B L"]:
+def diagonal(matrices: Inexact[Array, "*B L L"]) -> Inexact[Array, "*B L"]:
     return jnp.sum(jnp.where(jnp.eye(matrices.shape[-1], dtype=bool), matrices, 0), axis=-1)
 
 

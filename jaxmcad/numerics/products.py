@@ -32,6 +32,12 @@ class Split(NamedTuple):
     def map(self, function: Callable[[Array], Array]) -> "Split":
         return Split(function(self.real), function(self.imag))
 
+    def conj(self) -> "Split":
+        return Split(self.real, -self.imag)
+
+    def squared(self) -> Float[Array, "..."]:
+        return self.real**2 + self.imag**2
+
     def complex(self) -> Complex[Array, "..."]:
         return lax.complex(self.real, self.imag)
 
@@ -47,7 +53,7 @@ def product(times: Callable[[Array, Array], Array], left: Split, right: Split) -
     )
 
 
-def transform(matrices: Matrices, columns: Columns) -> Columns:
+def transform(matrices: Complex[Array, "*B rows L"], columns: Columns) -> Columns:
     """The columns matrix_b s_n."""
     return product(jnp.matmul, Split.of(matrices).map(lambda part: part.astype(columns.real.dtype)), columns)
 
@@ -112,7 +118,7 @@ def between(left: Matrices, right: Matrices) -> Callable[[Matrices], Matrices]:
 
 def energies(columns: Columns) -> Float[Array, "*B D"]:
     """s_nᴴ s_n."""
-    return jnp.sum(columns.real**2 + columns.imag**2, axis=-2)
+    return jnp.sum(columns.squared(), axis=-2)
 
 
 def _by_station(function: Callable[[Array, Array, Array], Array], columns: Columns, each: Array) -> Array:

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Shaped
 
 from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import namespace
 from jaxmcad.numerics.control import sequential_on_cpu
 from jaxmcad.numerics.matrices import hermitian_part, identity_like, square, squared
-from jaxmcad.numerics.shapes import Scalar
+from jaxmcad.numerics.shapes import AnyArray, Scalar
 
 
 class Root(NamedTuple):
@@ -24,11 +24,11 @@ class Root(NamedTuple):
     shift: Float[Array, "B 1 1"]
     rounding: Scalar  # The relative error of C's entries; 0 if no covariance was rounded.
 
-    def covariance(self) -> Complex[Any, "B L L"]:
+    def covariance(self) -> Complex[AnyArray, "B L L"]:
         return square(self.factor) - self.shift * np.eye(self.factor.shape[-1], dtype=self.shift.dtype)
 
 
-def of_covariance(covariance: Complex[Any, "B L L"], rounding: Any) -> Root:
+def of_covariance(covariance: Shaped[AnyArray, "B L L"], rounding: ArrayLike) -> Root:
     xp = namespace(covariance, rounding)
     matrix = hermitian_part(xp.asarray(covariance, complex))
     shift = 2 * slack(matrix, rounding) + _least(matrix)
@@ -40,7 +40,7 @@ def of_covariance(covariance: Complex[Any, "B L L"], rounding: Any) -> Root:
     return Root(factor, shift, xp.asarray(rounding, float))
 
 
-def of_wide(wide: Complex[Any, "B L M"]) -> Root:
+def of_wide(wide: Complex[AnyArray, "B L M"]) -> Root:
     """The root of wide wideᴴ, without forming that product."""
     xp, (stations, length, columns) = namespace(wide), wide.shape
     shift = xp.zeros((stations, 1, 1))
@@ -56,7 +56,7 @@ def of_wide(wide: Complex[Any, "B L M"]) -> Root:
     return Root(factor, shift, xp.zeros(()))
 
 
-def slack(covariance: Complex[Any, "B L L"], rounding: Any) -> Float[Any, "B 1 1"]:
+def slack(covariance: Shaped[AnyArray, "B L L"], rounding: ArrayLike) -> Float[AnyArray, "B 1 1"]:
     """How far rounding can have moved a covariance. Summing many antennas rounds more than once."""
     return (1e-12 + 100 * rounding) * abs(covariance.diagonal(0, 1, 2)).sum(-1)[:, None, None]
 

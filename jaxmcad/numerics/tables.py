@@ -6,12 +6,12 @@ each device, since XLA repacks the right operand of a product at every call, and
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, DTypeLike, Float
 
 from jaxmcad.numerics import products
 from jaxmcad.numerics.control import in_any_instance, repeat_while
@@ -62,7 +62,7 @@ class MixedRows(NamedTuple):
     def forms(self, hermitian: Matrices) -> Float[Array, "*B D"]:
         return self._apply(Rows.forms, hermitian, jnp.complex64, float)
 
-    def _apply(self, product: Callable[[Rows, Array], Array], given: Array, narrow: Any, wide: type) -> Array:
+    def _apply(self, product: Callable[[Rows, Array], Array], given: Array, narrow: DTypeLike, wide: type) -> Array:
         def in_float32() -> Array:
             return product(self.single, given.astype(narrow)).astype(wide)
 
@@ -97,6 +97,11 @@ class Table(NamedTuple):
         return lax.optimization_barrier(self.entries @ padded).T[: len(packed)].reshape(*hermitian.shape[:-2], -1)
 
 
+class _PartialSum(NamedTuple):
+    devices: Count
+    total: Array
+
+
 def _where_used(product: Callable[..., Array], weights: Links, rows: tuple[Array, ...], block: int) -> Array:
     """`product(weights, *rows)`, a sum over devices. Most are at 0, so a CPU reads the others alone, in blocks."""
     devices = weights.shape[1]
@@ -109,12 +114,13 @@ def _where_used(product: Callable[..., Array], weights: Links, rows: tuple[Array
         places = jnp.where(used, jnp.cumsum(used) - 1, devices + block)
         order = jnp.full(devices + block, devices).at[places].set(jnp.arange(devices), mode="drop")
 
-        def add(last: tuple[Count, Array]) -> tuple[Count, Array]:
-            index = lax.dynamic_slice_in_dim(order, last[0], block)
+        def add(last: _PartialSum) -> _PartialSum:
+            index = lax.dynamic_slice_in_dim(order, last.devices, block)
             taken = (jnp.take(part, index, 0, mode="clip") for part in rows)
-            return last[0] + block, last[1] + product(jnp.take(weights, index, 1, fill_value=0), *taken)
+            total = last.total + product(jnp.take(weights, index, 1, fill_value=0), *taken)
+            return _PartialSum(last.devices + block, total)
 
-        first = (jnp.array(0), jnp.zeros_like(jax.eval_shape(product, weights, *rows)))
-        return repeat_while(lambda last: last[0] < used.sum(), add, first)[1]
+        first = _PartialSum(jnp.array(0), jnp.zeros_like(jax.eval_shape(product, weights, *rows)))
+        return repeat_while(lambda last: last.devices < used.sum(), add, first).total
 
     return lax.platform_dependent(weights, *rows, cpu=in_blocks, default=product)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 _OF_JAX = ("jax", "jax.lax", "jax.nn", "jax.numpy", "jax.random")
-_NEVER_TRACED = ("jaxmcad.programs", "jaxmcad.version")
+_NEVER_TRACED = ("files", "plots", "programs", "studies.storage", "studies.workers", "version")
 _MISSING = object()
 
 Namespace = Mapping[Any, Any]
@@ -17,7 +17,8 @@ _noted: dict[str, tuple[Namespace, Namespace]] = {}  # Each one as it is now, an
 def take_note() -> None:
     """Remember the modules that have been imported since the last call, while no script can have changed them."""
     for name, module in list(sys.modules.items()):
-        if name in _OF_JAX or name.startswith("jaxmcad.") and not name.startswith(_NEVER_TRACED):
+        is_ours = name.startswith("jaxmcad.") and not name.removeprefix("jaxmcad.").startswith(_NEVER_TRACED)
+        if is_ours or name in _OF_JAX:
             for owner, namespace in _namespaces(module):
                 _noted.setdefault(owner, (namespace, dict(namespace)))
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
+from jaxmcad.checks import checked_shapes, model_faults
 from jaxmcad.numerics.arrays import as_count, as_key, as_numbers, namespace, require_shape, standard_numerics
-from jaxmcad.numerics.factors import invert_lower, lower_half, triangular_root
+from jaxmcad.numerics.factors import invert_lower, lower_half, triangular_factor
 from jaxmcad.numerics.matrices import adjoint, diagonal, squared
-from jaxmcad.problem import checked_shapes, model_faults
 from jaxmcad.scenarios.padding import draw_padded
 from jaxmcad.status import raise_known
 
@@ -45,18 +45,18 @@ def sample_received(
     Returns:
         Y, of shape (B, L, M).
     """
-    given = checked_shapes(signatures, gains, noise_power, None, 1.0)
-    raise_known(model_faults(**given))
+    given = checked_shapes(signatures, gains, noise_power)
+    raise_known(model_faults(given))
     antennas = as_count("antennas", antennas)
     on = as_numbers("activity", activity, real=True)
-    require_shape("activity", on, given["gains"].shape[1:], meaning="one value for each device")
+    require_shape("activity", on, given.gains.shape[1:], meaning="one value for each device")
     if namespace(on) is not jnp and not ((on >= 0) & (on < jnp.inf)).all():
         raise ValueError("activity must be finite and not negative.")
-    powers = jnp.asarray(given["gains"], float) * on.astype(jnp.result_type(float))
-    noise = jnp.broadcast_to(jnp.asarray(given["noise_power"], float), len(powers))
-    root = covariance_root(jnp.asarray(given["signatures"], complex), powers, noise)
-    normals = complex_normal(as_key("key", key), (*root.shape[:2], antennas))
-    return jnp.matmul(root, normals, precision="highest")
+    powers = jnp.asarray(given.gains, float) * on.astype(jnp.result_type(float))
+    noise = jnp.broadcast_to(jnp.asarray(given.noise_power, float), len(powers))
+    factor = sigma_factor(jnp.asarray(given.signatures, complex), powers, noise)
+    normals = complex_normal(as_key("key", key), (*factor.shape[:2], antennas))
+    return jnp.matmul(factor, normals, precision="highest")
 
 
 def sample_signatures(
@@ -109,29 +109,29 @@ def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
 
 @jax.custom_jvp
 @standard_numerics
-def covariance_root(
+def sigma_factor(
     signatures: Complex[Array, "L D"], powers: Float[Array, "B D"], noise: Float[Array, "B"]
 ) -> Complex[Array, "B L L"]:
     """The Cholesky factor of Σ_b, by QR: forming Σ_b would round the weak devices away."""
 
     def station(pair: tuple[Array, Array]) -> Array:
         stacked = jnp.hstack([signatures * jnp.sqrt(pair[0]), jnp.sqrt(pair[1]) * jnp.eye(len(signatures))])
-        lower = triangular_root(stacked)
+        lower = triangular_factor(stacked)
         return lower * jnp.sign(diagonal(lower)).conj()
 
     return lax.map(station, (powers, noise))
 
 
-@covariance_root.defjvp
+@sigma_factor.defjvp
 @standard_numerics
-def _covariance_root_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> Any:
+def _sigma_factor_jvp(primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]) -> Any:
     """Through dΣ, since the square root of a power has no derivative at 0."""
-    root = covariance_root(*primals)
-    inverse = invert_lower(root)
+    factor = sigma_factor(*primals)
+    inverse = invert_lower(factor)
 
     def whitened(signatures: Array, powers: Array, noise: Array) -> Array:
         columns = inverse @ signatures
         return (columns * powers[:, None]) @ adjoint(columns) + noise[:, None, None] * inverse @ adjoint(inverse)
 
     change = jax.jvp(whitened, primals, tangents)[1]
-    return root, root @ lower_half(change)
+    return factor, factor @ lower_half(change)

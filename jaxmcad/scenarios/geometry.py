@@ -1,14 +1,15 @@
 """Where stations and devices stand. Positions are complex numbers, x + i y."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray
 
 from jaxmcad.numerics.control import repeat_while
+from jaxmcad.numerics.shapes import Count
 from jaxmcad.scenarios.channel import uniform
 from jaxmcad.scenarios.padding import draw_padded
 
@@ -38,22 +39,28 @@ def square_images() -> Complex[np.ndarray, "9"]:
     return (np.arange(-1, 2) + 1j * np.arange(-1, 2)[:, None]).ravel()
 
 
+class _Rejection(NamedTuple):
+    attempts: Count
+    points: Complex[Array, "padded"]
+    pending: Bool[Array, "padded"]  # Those that must be drawn again.
+
+
 def in_hexagon(key: PRNGKeyArray, count: Any, padded: int, nearest: ArrayLike) -> Complex[Array, "padded"]:
     """Uniform points in the hexagon of radius 1, none nearer to its centre than `nearest`."""
     corners = jnp.asarray(_SIXTHS[::2] * np.exp(1j * np.pi / 6), jnp.complex64)
 
-    def redraw(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        attempt, points, pending = carry
+    def redraw(last: _Rejection) -> _Rejection:
         # A hexagon is three rhombi, each spanned by two alternate corners.
-        pick, along, across = draw_padded(uniform, jax.random.fold_in(key, attempt), (3, count), (3, padded))
+        pick, along, across = draw_padded(uniform, jax.random.fold_in(key, last.attempts), (3, count), (3, padded))
         rhombus = (3 * pick).astype(jnp.int32)
-        points = jnp.where(pending, along * corners[rhombus % 3] + across * corners[(rhombus + 1) % 3], points)
-        return attempt + 1, points, abs(points) <= lax.stop_gradient(nearest)
+        fresh = along * corners[rhombus % 3] + across * corners[(rhombus + 1) % 3]
+        points = jnp.where(last.pending, fresh, last.points)
+        return _Rejection(last.attempts + 1, points, abs(points) <= lax.stop_gradient(nearest))
 
     # The cap only matters for an impossible `nearest` under tracing, which cannot be refused; NaN reports it.
-    first = (jnp.array(0), jnp.zeros(padded, jnp.complex64), jnp.ones(padded, bool))
-    _, points, pending = repeat_while(lambda carry: carry[2].any() & (carry[0] < 1000), redraw, first)
-    return jnp.where(pending, jnp.nan, points).astype(complex)
+    first = _Rejection(jnp.array(0), jnp.zeros(padded, jnp.complex64), jnp.ones(padded, bool))
+    last = repeat_while(lambda last: last.pending.any() & (last.attempts < 1000), redraw, first)
+    return jnp.where(last.pending, jnp.nan, last.points).astype(complex)
 
 
 def in_square(key: PRNGKeyArray, count: Any, padded: int) -> Complex[Array, "padded"]:

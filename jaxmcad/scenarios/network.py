@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, Key, PRNGKeyArray
 
 from jaxmcad.numerics.arrays import (
     as_count,
@@ -89,8 +89,8 @@ class _Drawn(NamedTuple):
     candidates: Int[Array, "F"]  # The columns that may be sent.
     truth: Float[Array, "D"]
     power: Float[Array, "D"]  # The factor on each column's gains; 0 if it is not sent.
-    root: Complex[Array, "B L L"]  # Of the expected covariance Σ.
-    sample_root: Complex[Array, "B L L"]  # Of the sample covariance C.
+    factor: Complex[Array, "B L L"]  # Of the expected covariance Σ.
+    root: Complex[Array, "B L L"]  # Of the sample covariance C.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -138,7 +138,7 @@ class Network(abc.ABC):
     def _gains(self, key: PRNGKeyArray) -> Float[Array, "B D"]:
         """Received power over noise power."""
 
-    def _told(self, gains: Float[Array, "B D"]) -> tuple[Float[Array, "B D"], float]:
+    def _gains_and_bound(self, gains: Float[Array, "B D"]) -> tuple[Float[Array, "B D"], float]:
         """The gains that the detector is given, and its bound on the activity."""
         return gains, 1.0
 
@@ -179,11 +179,11 @@ class Network(abc.ABC):
         antennas = jnp.broadcast_to(jnp.asarray(sizes.antennas), sizes.stations)
         received_key, channel_key = jax.random.split(jax.random.fold_in(key, SIGNAL_STREAM))
         largest = antennas.max() if "_padded" in vars(self) else most
-        received = received_given(received_key, drawn.sample_root, antennas, most, (sizes.length, largest))
+        received = received_given(received_key, drawn.root, antennas, most, (sizes.length, largest))
         signatures, powers = _of_candidates(drawn.signatures, drawn.gains * drawn.power, drawn.candidates)
         count = sizes.groups * (sizes.active if self.activity_rate is None else sizes.members)
         shape = count, sizes.length, largest
-        channels = channels_given(channel_key, received, signatures, powers, drawn.root, antennas, shape)
+        channels = channels_given(channel_key, received, signatures, powers, drawn.factor, antennas, shape)
         everyone = jnp.zeros((*drawn.gains.shape, most), complex)
         return received, everyone.at[:, drawn.candidates].set(channels, mode="drop")
 
@@ -192,15 +192,15 @@ class Network(abc.ABC):
     @standard_numerics
     def _sample(self, key: PRNGKeyArray, network_key: PRNGKeyArray) -> tuple[Problem, Float[Array, "D"]]:
         drawn = self._draw(key, network_key)
-        (gains, upper), antennas = self._told(drawn.gains), jnp.asarray(self.sizes.antennas)
-        given = drawn.signatures, gains, drawn.sample_root, 1.0, antennas, upper
+        (gains, upper), antennas = self._gains_and_bound(drawn.gains), jnp.asarray(self.sizes.antennas)
+        given = drawn.signatures, gains, drawn.root, 1.0, antennas, upper
         return from_root(*given, sequences=self.sizes.sequences), drawn.truth
 
     @standard_numerics
     def _true_activity(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> Float[Array, "D"]:
         """The activity at which the problem that `sample` draws has the true covariances."""
         drawn = self._draw(*_both(key, network_key))
-        return drawn.power * divide(drawn.gains, self._told(drawn.gains)[0]).max(0)
+        return drawn.power * divide(drawn.gains, self._gains_and_bound(drawn.gains)[0]).max(0)
 
     def _draw(self, key: PRNGKeyArray, network_key: PRNGKeyArray) -> _Drawn:
         sizes, shapes, gains = self.sizes, self._shapes, self._gains(network_key)
@@ -223,10 +223,10 @@ class Network(abc.ABC):
             candidates = candidates * count + sent.at[candidates].get(mode="clip")
             truth = (active[:, None] * (sent[:, None] == jnp.arange(count))).ravel()
         power = truth * jnp.repeat(factors, count)
-        root = channel.covariance_root(*_of_candidates(signatures, gains * power, candidates), jnp.ones(sizes.stations))
+        factor = channel.sigma_factor(*_of_candidates(signatures, gains * power, candidates), jnp.ones(sizes.stations))
         antennas = jnp.broadcast_to(jnp.asarray(sizes.antennas), sizes.stations)
         fading = channel.wishart_root(fading_key, sizes.length, shapes.length, antennas)
-        return _Drawn(signatures, gains, candidates, truth, power, root, root @ fading)
+        return _Drawn(signatures, gains, candidates, truth, power, factor, factor @ fading)
 
     def __post_init__(self) -> None:
         self._as_count("sequences")
@@ -306,12 +306,12 @@ def mean_activity(network: Network) -> float:
     return sizes.active / sizes.members if network.activity_rate is None else float(network.activity_rate)
 
 
-def streams(key: PRNGKeyArray) -> PRNGKeyArray:
+def streams(key: PRNGKeyArray) -> Key[Array, "5"]:
     """Keys for placement, shadowing, signatures, activity and fading."""
     return jax.random.split(key, 5)
 
 
-def _as_antennas(value: Any) -> float:
+def _as_antennas(value: Any) -> int | float:
     """Unless float64 is on, JAX's integers have 32 bits. So a count that needs more is kept as a float."""
     count = as_count("antennas", value)
     return count if count < 2**31 else float(count)
@@ -338,7 +338,7 @@ def _draw_activity(
     return active, jnp.zeros(shapes.devices).at[active].set(1, mode="drop")
 
 
-def _with_delays(signatures: Complex[Array, "L D"], delay: int) -> Complex[Array, "L+delay D*(delay+1)"]:
+def _with_delays(signatures: Complex[Array, "L D"], delay: int) -> Complex[Array, "L+{delay} D*({delay}+1)"]:
     """A column for each delay of each sequence."""
     shifts = [jnp.pad(signatures, ((late, delay - late), (0, 0))) for late in range(delay + 1)]
     return jnp.stack(shifts, axis=-1).reshape(len(signatures) + delay, -1)

@@ -71,5 +71,5 @@ class SingleCell(Network):
         density = np.exp(-(((grid[:, None] - np.linspace(low, high, 501)) / deviation) ** 2) / 2).sum(1)
         return PowerPrior(10 ** (grid / 10), density + 1e-300)
 
-    def _told(self, gains: Float[Array, "1 D"]) -> tuple[Float[Array, "1 D"], float]:
+    def _gains_and_bound(self, gains: Float[Array, "1 D"]) -> tuple[Float[Array, "1 D"], float]:
         return (gains, 1.0) if self.known_gains else (jnp.ones_like(gains), math.inf)

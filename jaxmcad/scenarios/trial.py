@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from jaxmcad.numerics.arrays import namespace, standard_numerics
-from jaxmcad.numerics.factors import invert_lower, triangular_root
+from jaxmcad.numerics.factors import invert_lower, triangular_factor
 from jaxmcad.numerics.matrices import adjoint, diagonal
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import Problem
@@ -51,7 +51,7 @@ def received_given(
     normals = draw_padded(complex_normal, key, (len(root), true_rank, shape[1]), (len(root), rank, most))
     # The rows that a station has no use for are kept apart from the others, on antennas that it lacks.
     normals = jnp.where(used, normals * present, jnp.eye(rank, most))
-    lower = triangular_root(normals)
+    lower = triangular_factor(normals)
     orthonormalise = invert_lower(lower * jnp.sign(diagonal(lower)).conj()[:, None])
     scale = jnp.sqrt(antennas.astype(float))[:, None, None]
     return scale * root[..., :rank] @ (orthonormalise @ (normals * present))
@@ -63,7 +63,7 @@ def channels_given(
     received: Signal,
     signatures: Complex[Array, "L F"],
     powers: Float[Array, "B F"],
-    root: Complex[Array, "B L L"],
+    factor: Complex[Array, "B L L"],
     antennas: Int[Array, "B"],
     shape: tuple[Any, Any, Any],
 ) -> Complex[Array, "B F M"]:
@@ -75,10 +75,10 @@ def channels_given(
     amplitudes = jnp.sqrt(powers)
     identity = jnp.broadcast_to(jnp.eye(length), (stations, length, length))
     mixing = jnp.concatenate([signatures * amplitudes[:, None], identity], axis=-1)
-    whitener = invert_lower(root)
+    whitener = invert_lower(factor)
     rows = whitener @ mixing
 
-    def project(_: int, sources: Array) -> Array:
+    def project(_: Array, sources: Array) -> Array:
         return sources + adjoint(rows) @ (whitener @ (received - mixing @ sources))
 
     fresh = draw_padded(complex_normal, key, (stations, shape[0] + shape[1], shape[2]), rows.mT.shape[:2] + (most,))

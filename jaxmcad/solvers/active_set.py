@@ -1,4 +1,7 @@
-"""Algorithm 2 of Wang, Liu, Chen and Yu (SPAWC 2021): coordinate descent on the devices that break optimality most."""
+"""Algorithm 2 of Wang, Liu, Chen and Yu (SPAWC 2021): coordinate descent on the devices that break optimality most.
+
+The sweep itself is that of `coordinate_descent.py`. This file only chooses the devices.
+"""
 
 from collections.abc import Callable
 from typing import ClassVar
@@ -7,17 +10,21 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxmcad.detector import Knowledge, Setup
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point
-from jaxmcad.numerics.shapes import Vector
-from jaxmcad.solvers.base import StepContext
+from jaxmcad.numerics.shapes import Scalar, Vector
+from jaxmcad.solvers.algorithm import StepContext
 from jaxmcad.solvers.coordinate_descent import CoordinateDescent
 
 Schedule = Callable[[Array, Array, Array, Array, int], tuple[ArrayLike, ArrayLike, ArrayLike]]
 
 
-def paper_schedule(k: Array, at_zero: Array, at_upper: Array, tol: Array, devices: int) -> tuple[Array, Array, Array]:
+def paper_schedule(
+    k: Scalar, at_zero: Scalar, at_upper: Scalar, tol: Scalar, devices: int
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The thresholds δ. The last one assumes that at most 30% of the devices end inside the box."""
     return 10 ** (-k - 2) * at_zero, 10 ** (-k - 2) * at_upper, jnp.maximum(5**-k, tol / (0.3 * devices) ** 0.5)
 
 
@@ -32,7 +39,9 @@ class ActiveSet(CoordinateDescent):
 
     schedule: Schedule = eqx.field(static=True, default=paper_schedule)
     command_name: ClassVar = "active-set"
-    cost: ClassVar[float] = 5
+
+    def set_up(self, known: Knowledge) -> Setup:
+        return Setup(self, has_estimate=True, cost=5, is_built_in=self.schedule is paper_schedule)
 
     def choose(self, model: Model, point: Point, context: StepContext) -> Bool[Array, "D"]:
         chosen = select(point.activity, point.gradient, model.upper, context, self.schedule)
@@ -42,15 +51,19 @@ class ActiveSet(CoordinateDescent):
 def select(
     activity: Vector, gradient: Vector, upper: Vector, context: StepContext, schedule: Schedule
 ) -> Bool[Array, "D"]:
-    """The paper's active set."""
-    zero, full, size = activity == 0, activity == upper, abs(gradient)
+    """The paper's active set: the devices whose gradient points into the box, and is larger than their threshold."""
+    is_zero, is_full, size = activity == 0, activity == upper, abs(gradient)
     k = context.iteration.astype(gradient.dtype)
-    at_zero, at_upper, inside = schedule(k, jnp.max(size * zero), jnp.max(size * full), context.tol, activity.size)
-    return jnp.where(zero, -gradient > at_zero, jnp.where(full, gradient > at_upper, size > inside))
+    largest_at_zero, largest_at_upper = jnp.max(size * is_zero), jnp.max(size * is_full)
+    at_zero, at_upper, inside = schedule(k, largest_at_zero, largest_at_upper, context.tol, activity.size)
+    return jnp.where(is_zero, -gradient > at_zero, jnp.where(is_full, gradient > at_upper, size > inside))
 
 
-def repair(chosen: Bool[Array, "D"], point: Point, upper: Vector, tol: Array) -> Bool[Array, "D"]:
-    """Where the chosen devices have nothing left to gain, lower the thresholds: take all that keep the rule unmet."""
+def repair(chosen: Bool[Array, "D"], point: Point, upper: Vector, tol: Scalar) -> Bool[Array, "D"]:
+    """Where the chosen devices have nothing left to gain, lower the thresholds: take all that keep the rule unmet.
+
+    If every device's breach were under tol / (2 √D), their norm would be under tol / 2.
+    """
     breach = stopping.breaches(point.activity, point.gradient, point.scale, upper)
-    stuck = jnp.linalg.norm(breach * chosen, axis=1).max() < tol / 2
-    return chosen | (stuck & (breach.max(0) > tol / (2 * chosen.size**0.5)))
+    is_stuck = jnp.linalg.norm(breach * chosen, axis=1).max() < tol / 2
+    return chosen | (is_stuck & (breach.max(0) > tol / (2 * chosen.size**0.5)))

@@ -9,11 +9,12 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.moves import Terms, best_moves
 from jaxmcad.likelihood.objective import Point
+from jaxmcad.likelihood.updates import Coordinates
 from jaxmcad.numerics.shapes import Count, Vector
-from jaxmcad.solvers.base import StepContext, Work
+from jaxmcad.solvers.algorithm import StepContext, Work
 from jaxmcad.solvers.coordinate_descent import CoordinateDescent
-from jaxmcad.solvers.coordinate_step import Diagonal, best_move, change
 
 
 class BanditDescent(CoordinateDescent):
@@ -46,13 +47,14 @@ class BanditDescent(CoordinateDescent):
         order = lax.scan(pick, rewards(model, point), (coins < self.greed, (uniforms * devices).astype(int)))[1]
         return order, jnp.array(len(order))
 
-    def step(self, model: Model, point: Point, state: Diagonal, context: StepContext) -> tuple[Vector, Diagonal, Work]:
+    def step(
+        self, model: Model, point: Point, state: Coordinates, context: StepContext
+    ) -> tuple[Vector, Coordinates, Work]:
         activity, state, work = super().step(model, point, state, context)
         return activity, state, work._replace(checks=work.checks + activity.size)
 
 
 def rewards(model: Model, point: Point) -> Vector:
     """By how much each device's best move would lower f."""
-    limits = -point.activity, model.upper - point.activity
-    moves = jax.vmap(best_move, (1, 1, None, 0, 0))(point.x, point.y, model.weights, *limits)
-    return -model.over_stations(change(moves, point.x, point.y))
+    terms = Terms.at(model, point)
+    return -terms.change(best_moves(terms, -point.activity, model.upper - point.activity))

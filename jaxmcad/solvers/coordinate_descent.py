@@ -1,64 +1,82 @@
 """Algorithm 1 of Wang, Liu, Chen and Yu (SPAWC 2021): random permuted coordinate descent."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jaxmcad.detector import Knowledge, Setup
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.moves import best_move
 from jaxmcad.likelihood.objective import Point
+from jaxmcad.likelihood.updates import Coordinates
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.control import repeat_while
 from jaxmcad.numerics.products import Split
-from jaxmcad.numerics.shapes import Count, Links, Vector
-from jaxmcad.solvers.base import Solver, StepContext, Work
-from jaxmcad.solvers.coordinate_step import Diagonal, best_move, probe, update
+from jaxmcad.numerics.shapes import Count, Links, Scalar, Vector
+from jaxmcad.solvers.algorithm import StepContext, Work
+from jaxmcad.solvers.base import Solver
+
+
+class _Sweep(NamedTuple):
+    visits: Count
+    activity: Vector
+    whitener: Split  # P with Σ⁻¹ = Pᴴ P at this activity.
 
 
 class CoordinateDescent(Solver):
     """The paper's algorithm 1: each iteration minimises f exactly along every device, in a fresh random order."""
 
     command_name: ClassVar = "coordinate-descent"
-    cost: ClassVar[float] = 15
+
+    def set_up(self, known: Knowledge) -> Setup:
+        return Setup(self, has_estimate=True, cost=15)
 
     def choose(self, model: Model, point: Point, context: StepContext) -> Bool[Array, "D"]:
         """The devices that this iteration visits."""
         return jnp.ones(point.activity.shape, bool)
 
     def order(self, model: Model, point: Point, context: StepContext) -> tuple[Int[Array, "visits"], Count]:
-        """The devices to visit, and how many. The chosen come first, so the others cost nothing."""
+        """The devices to visit, and how many. The chosen come first, in random order, so the others cost nothing."""
         chosen = self.choose(model, point, context)
-        return jnp.argsort(
-            jnp.where(chosen, jax.random.uniform(context.key, chosen.shape, jnp.float32), 2)
-        ), chosen.sum()
+        lots = jax.random.uniform(context.key, chosen.shape, jnp.float32)
+        return jnp.argsort(jnp.where(chosen, lots, 2)), chosen.sum()
 
     def station_weights(self, model: Model) -> Links:
         """How much each station counts in each device's move."""
-        return jnp.broadcast_to(model.weights[:, None], model.gains.shape)
+        return jnp.broadcast_to(model.weights[:, None], (model.stations, model.upper.size))
 
-    def init(self, model: Model) -> Diagonal:
-        diagonal = Diagonal.of(model)
-        return diagonal._replace(columns=diagonal.columns.map(lambda part: part.transpose(2, 0, 1)))
+    def init(self, model: Model) -> Coordinates:
+        return Coordinates.of(model)
 
-    def step(self, model: Model, point: Point, state: Diagonal, context: StepContext) -> tuple[Vector, Diagonal, Work]:
-        (order, count), weights = self.order(model, point, context), self.station_weights(model)
-        # With no upper bound, estimates are powers and may all be tiny. Only the offset can meet the paper's measure.
-        offset = jnp.where(
-            jnp.isinf(model.upper), stopping.gradient_offset(point.activity, point.scale, context.tol), 0
-        )
-        lift = 1 + divide(offset, jnp.sum(weights * point.y, axis=0))
+    def step(
+        self, model: Model, point: Point, state: Coordinates, context: StepContext
+    ) -> tuple[Vector, Coordinates, Work]:
+        order, count = self.order(model, point, context)
+        weights = self.station_weights(model)
+        lift = _lift(model, point, weights, context.tol)
 
-        def visit(carry: tuple[Array, Vector, Split]) -> tuple[Array, Vector, Split]:
-            position, activity, root = carry
-            n = order[position]
-            now, upper = activity[n], model.upper[n]
-            seen = probe(root, state.covariance, state.columns.map(lambda part: part[n]))
-            move = best_move(seen.x, seen.y * lift[n], weights[:, n], -now, upper - now)
-            moved = activity.at[n].set(jnp.where(move == upper - now, upper, now + move))
-            return position + 1, moved, update(root, seen, move)
+        def visit(sweep: _Sweep) -> _Sweep:
+            n = order[sweep.visits]
+            now, upper = sweep.activity[n], model.upper[n]
+            probe = state.probe(sweep.whitener, n)
+            terms = probe.terms._replace(weights=weights[:, n], y=probe.terms.y * lift[n])
+            move = best_move(terms, -now, upper - now)
+            # A device that reaches the bound must land on it exactly, which now + (upper − now) need not.
+            activity = sweep.activity.at[n].set(jnp.where(move == upper - now, upper, now + move))
+            return _Sweep(sweep.visits + 1, activity, probe.whitener_after(move, sweep.whitener))
 
-        first = (jnp.array(0), point.activity, state.root(point.root))
-        _, activity, _ = repeat_while(lambda carry: carry[0] < count, visit, first)
+        first = _Sweep(jnp.array(0), point.activity, state.whitener(point.whitener))
+        activity = repeat_while(lambda sweep: sweep.visits < count, visit, first).activity
         return activity, state, Work(count, count, jnp.sum(activity != point.activity))
+
+
+def _lift(model: Model, point: Point, weights: Links, tol: Scalar) -> Vector:
+    """A factor on y that takes `stopping.gradient_offset` from the gradient Σ w (x − y). It is 1 for a finite bound.
+
+    With no upper bound, estimates are powers and may all be tiny. Only the offset can then meet the paper's measure.
+    """
+    offset = jnp.where(jnp.isinf(model.upper), stopping.gradient_offset(point.activity, point.scale, tol), 0)
+    return 1 + divide(offset, jnp.sum(weights * point.y, axis=0))

@@ -6,20 +6,18 @@ found a and however long it took.
 
 import functools
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from jaxmcad.likelihood import curvature, stopping, working_set
-from jaxmcad.likelihood.model import Model
-from jaxmcad.likelihood.objective import Point, objective_near
+from jaxmcad.likelihood.model import Model, model_of
+from jaxmcad.likelihood.objective import Point, value_at
 from jaxmcad.numerics.arrays import divide, standard_numerics
 from jaxmcad.numerics.control import in_any_instance, sequential_on_cpu
 from jaxmcad.numerics.matrices import identity_like
-from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import Chosen, Flag, Scalar, Vector
 from jaxmcad.problem import Problem
 
@@ -28,46 +26,46 @@ _PROBE_TOLERANCE = 1e-4
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(
-    stationary: bool, problem: Problem, data: Root, point: Point, converged: Flag
-) -> tuple[Vector, Scalar]:
+def differentiable(stationary: bool, problem: Problem, point: Point, converged: Flag) -> tuple[Vector, Scalar]:
     """The activity and objective of `point`, as functions of `problem`."""
     return point.activity, point.objective
 
 
 @differentiable.defjvp
 @standard_numerics
-def _implicit(stationary: bool, primals: tuple[Problem, Root, Point, Array], tangents: Any) -> Any:
+def _implicit(
+    stationary: bool, primals: tuple[Problem, Point, Flag], tangents: tuple[Problem, Point, object]
+) -> tuple[tuple[Vector, Scalar], tuple[Vector, Scalar]]:
     if not stationary:
         raise TypeError("solver is a baseline, whose estimate is no stationary point of f, so it has no derivative.")
-    problem, data, point, converged = primals
-    model = Model.of(lax.stop_gradient(problem), data)
+    problem, point, converged = primals
     activity, value = differentiable(stationary, *primals)  # Not `point`'s own, so that second derivatives are right.
     # Masking the input as well as the output keeps an invalid instance's NaN out of both modes.
-    change = jax.tree.map(lambda tangent: jnp.where(converged, tangent, 0), tangents[0])
+    d_problem = jax.tree.map(lambda tangent: jnp.where(converged, tangent, 0), tangents[0])
+    model, d_model = jax.jvp(lambda problem: model_of(problem)[0], (problem,), (d_problem,))
 
     target = stopping.unclipped(point.activity, point.gradient, point.scale)
     free = (target > 0) & (target < model.upper) & (point.scale > 0) & converged
-    carried = jnp.where(target >= model.upper, change.upper, 0)
+    carried = jnp.where(target >= model.upper, d_model.upper, 0)  # A device on the upper bound moves with it.
     inverse_scale = jnp.where(free, divide(1, point.scale), 0)
 
-    def value_and_slope(problem: Problem, activity: Vector) -> tuple[Array, Vector]:
-        value, gradient = jax.value_and_grad(objective_near, 1)(problem, activity, data, point.root)
+    def value_and_slope(model: Model, activity: Vector) -> tuple[Scalar, Vector]:
+        value, gradient = jax.value_and_grad(value_at, 1)(model.through(point.whitener), activity)
         return value, gradient * inverse_scale
 
     def exact_hessian(direction: Vector) -> Vector:
-        product = jax.jvp(lambda a: value_and_slope(problem, a)[1], (activity,), (direction * inverse_scale,))[1]
+        product = jax.jvp(lambda a: value_and_slope(model, a)[1], (activity,), (direction * inverse_scale,))[1]
         return jnp.where(free, product, direction)
 
     def invert(free: Bool[Array, "D"], rhs: Vector, tolerance: float) -> tuple[Vector, Flag]:
-        return sequential_on_cpu(_invert_hessian)(model, point, free, rhs, tolerance)
+        return sequential_on_cpu(_invert_hessian)(model.constant(), point, free, rhs, tolerance)
 
     # A singular Hessian can pass for a regular one on any given right-hand side, but not on a random one.
     probe = jax.random.normal(jax.random.key(0), activity.shape, activity.dtype)
     regular = converged & invert(free, probe, _PROBE_TOLERANCE)[1]
     jax.debug.callback(_warn, in_any_instance(~converged), in_any_instance(converged & ~regular))
 
-    d_value, d_slope = jax.jvp(value_and_slope, (problem, activity), (change, carried))[1]
+    d_value, d_slope = jax.jvp(value_and_slope, (model, activity), (d_model, carried))[1]
     tolerance = max(1e-7, 100 * float(jnp.finfo(activity.dtype).eps))
     response = lax.custom_linear_solve(
         exact_hessian,
@@ -82,31 +80,31 @@ def _implicit(stationary: bool, primals: tuple[Problem, Root, Point, Array], tan
 @jax.jit
 @standard_numerics
 def _invert_hessian(
-    model: Model, point: Point, free: Bool[Array, "D"], rhs: Vector, tolerance: Scalar
+    model: Model, point: Point, free: Bool[Array, "D"], rhs: Vector, tolerance: Scalar | float
 ) -> tuple[Vector, Flag]:
     """Solve the scaled Hessian's system on the free devices by conjugate gradients, and say whether that worked."""
 
     def among(chosen: Chosen) -> tuple[Vector, Flag]:
-        mask, metric = free[chosen], curvature.Metric.of(model, point.x, point.scale).among(chosen)
-        white = model.among(chosen).through(point.root)  # Slower than the solver's way, and exact.
-        hessian = curvature.hessian(white, identity_like(point.root), metric.scale, rhs.dtype)
+        mask, fisher = free[chosen], curvature.RoughFisher.of(model, point.x, point.scale).among(chosen)
+        white = model.among(chosen).through(point.whitener)  # Slower than the solver's way, and exact.
+        hessian = curvature.hessian(white, identity_like(point.whitener), fisher.scale, rhs.dtype)
         b = jnp.where(mask, rhs[chosen], 0)
         unit = jnp.max(abs(b))  # Cotangents come in the user's units, whose squares may not fit in float32.
         b = divide(b, unit)
         x, _ = jax.scipy.sparse.linalg.cg(
-            lambda v: mask * hessian(v), b, tol=tolerance, maxiter=_MAX_PRODUCTS, M=metric.inverse(mask)
+            lambda v: mask * hessian(v), b, tol=tolerance, maxiter=_MAX_PRODUCTS, M=fisher.inverse(mask)
         )
         # On a singular system, rounding lets the iterates grow huge and then appear to fit.
         bounded = jnp.linalg.norm(x) * jnp.sqrt(jnp.finfo(x.dtype).eps) <= jnp.linalg.norm(b)
-        fits = jnp.linalg.norm(mask * hessian(x) - b) <= 10 * tolerance * jnp.linalg.norm(b)
-        return jnp.zeros_like(rhs).at[chosen].set(x * unit), bounded & fits
+        solves = jnp.linalg.norm(mask * hessian(x) - b) <= 10 * tolerance * jnp.linalg.norm(b)
+        return jnp.zeros_like(rhs).at[chosen].set(x * unit), bounded & solves
 
-    return working_set.compute_on(
-        free, working_set.occupancy(free) <= 1, among, jnp.array(True), (rhs, jnp.array(False))
-    )
+    priorities = free.astype(rhs.dtype)
+    fits = working_set.occupancy(priorities) <= 1
+    return working_set.compute_on(priorities, fits, among, jnp.array(True), (rhs, jnp.array(False)))
 
 
-def _warn(unconverged: Any, singular: Any) -> None:
+def _warn(unconverged: ArrayLike, singular: ArrayLike) -> None:
     for found, cause in (
         (unconverged, "did not converge (see its status), so its activity and objective were given"),
         (singular, "has a singular Hessian (are two signatures the same?), so its activity was given"),

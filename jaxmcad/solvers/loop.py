@@ -1,77 +1,98 @@
 """The one outer loop: evaluate afresh, test the stopping rule, take a step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped
 
-from jaxmcad.likelihood import early_passes, stopping
+from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
-from jaxmcad.likelihood.objective import Point, evaluate
+from jaxmcad.likelihood.objective import Point
 from jaxmcad.numerics.control import choose, only_if, repeat_while
 from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
-from jaxmcad.solvers.base import Solver, StepContext, Work
+from jaxmcad.solvers.algorithm import Algorithm, StepContext, Work
+
+History = dict[str, Shaped[Array, "rows"]]
 
 
 class Run(NamedTuple):
-    point: Point  # The answer if the run ended now: the lowest so far, or for a baseline the last finite one.
-    lowest: Scalar
-    proposal: Vector
-    state: Any
+    answer: Point  # If the run ended now: the lowest point so far, or for a baseline the last finite one.
+    lowest: Scalar  # The least f of all answers so far.
+    proposal: Vector  # What to evaluate next.
+    state: PyTree  # The algorithm's own.
     iterations: Count
     work: Work  # Totals.
-    history: dict[str, Array] | None
-    met: Flag
-    broken: Flag
-    running: Flag
-    in_float32: Flag  # For the next evaluation.
+    history: History | None
+    has_met_rule: Flag
+    is_broken: Flag
+    is_running: Flag
 
 
 def iterate(
     model: Model,
-    solver: Solver,
+    algorithm: Algorithm,
     initial: Vector,
     key: PRNGKeyArray,
     tol: Scalar,
     max_iterations: int,
-    history: bool,
-    valid: Flag,
+    keeps_history: bool,
+    is_valid: Flag,
 ) -> Run:
-    """Run `solver` from `initial`. An instance that is not valid takes no step, so it never holds up a batch."""
-    zero, no = jnp.array(0), jnp.array(False)
-    idle = Work.none()
-
-    def row(point: Point, work: Work) -> dict[str, Array]:
-        residual = stopping.residual(point.activity, point.gradient, model.upper)
-        return {"objective": point.objective, "residual": residual, **work._asdict()}
+    """Run `algorithm` from `initial`. An instance that is not valid takes no step, so it never holds up a batch."""
 
     def advance(run: Run) -> Run:
-        point = evaluate(early_passes.switched(model, run.in_float32), run.proposal, stopping.ACCURACY * tol)
-        broken = ~jnp.isfinite(point.objective + point.gradient.sum())
-        met = ~broken & (solver.distance(model, point) < tol)
-        running = ~(met | broken) & (run.iterations < max_iterations)
-        enough_here, enough_next = early_passes.suffice(model, point)
-        again = run.in_float32 & ~(running & enough_here)  # Then the same point is evaluated in float64.
-        running &= ~again
-        better = (point.objective <= run.lowest + stopping.rounding(run.lowest)) | (not solver.maximises_likelihood)
-        kept = choose(~again & (met | (better & ~broken) | (run.iterations == 0)), point, run.point)
-        context = StepContext(run.iterations, jax.random.fold_in(key, run.iterations), tol)
-        proposal, state, work = only_if(
-            running, lambda: solver.step(model, point, run.state, context), (point.activity, run.state, idle)
-        )
-        rows = run.history and {
-            name: run.history[name].at[run.iterations].set(value)
-            for name, value in choose(running, row(point, work), row(kept, work)).items()
-        }
-        total = jax.tree.map(jnp.add, run.work, work)
-        lowest = jnp.fmin(run.lowest, kept.objective)
-        onward = running | again, run.in_float32 & running & enough_next
-        return Run(kept, lowest, proposal, state, run.iterations + running, total, rows, met, broken, *onward)
+        iteration = run.iterations
+        context = StepContext(iteration, jax.random.fold_in(key, iteration), tol, is_last=iteration >= max_iterations)
+        point, state = algorithm.evaluate(model, run.proposal, run.state, context)
 
-    shaped = Point(initial, tol, initial, initial, model.gains, model.gains, model.basis)
-    blank = jax.tree.map(lambda like: jnp.full_like(like, jnp.nan), shaped)
-    rows = {name: jnp.full(max_iterations + 1, value) for name, value in row(blank, idle).items()} if history else None
-    early = early_passes.is_on(model)
-    first = Run(blank, blank.objective, initial, solver.init(model), zero, idle, rows, no, no, valid, early)
-    return repeat_while(lambda run: run.running, advance, first)
+        is_broken = ~point.is_finite
+        has_met_rule = ~is_broken & (algorithm.distance(model, point) < tol)
+        is_running = ~(has_met_rule | is_broken | context.is_last)
+
+        is_lower = point.objective <= run.lowest + stopping.rounding(run.lowest)
+        is_better = ~is_broken & (is_lower | (not algorithm.maximises_likelihood))
+        answer = choose(has_met_rule | is_better | (iteration == 0), point, run.answer)
+
+        stay = point.activity, state, Work.none()
+        proposal, state, work = only_if(is_running, lambda: algorithm.step(model, point, state, context), stay)
+
+        history = run.history
+        if history is not None:
+            row = choose(is_running, _row(model, point, work), _row(model, answer, work))
+            history = {name: column.at[iteration].set(row[name]) for name, column in history.items()}
+        return Run(
+            answer=answer,
+            lowest=jnp.fmin(run.lowest, answer.objective),
+            proposal=proposal,
+            state=state,
+            iterations=iteration + is_running,
+            work=jax.tree.map(jnp.add, run.work, work),
+            history=history,
+            has_met_rule=has_met_rule,
+            is_broken=is_broken,
+            is_running=is_running,
+        )
+
+    blank = Point.blank(model)
+    history = None
+    if keeps_history:
+        history = {name: jnp.full(max_iterations + 1, value) for name, value in _row(model, blank, Work.none()).items()}
+    first = Run(
+        answer=blank,
+        lowest=blank.objective,
+        proposal=initial,
+        state=algorithm.init(model),
+        iterations=jnp.array(0),
+        work=Work.none(),
+        history=history,
+        has_met_rule=jnp.array(False),
+        is_broken=jnp.array(False),
+        is_running=is_valid,
+    )
+    return repeat_while(lambda run: run.is_running, advance, first)
+
+
+def _row(model: Model, point: Point, work: Work) -> dict[str, Shaped[Array, ""]]:
+    residual = stopping.residual(point.activity, point.gradient, model.upper)
+    return {"objective": point.objective, "residual": residual, **work._asdict()}

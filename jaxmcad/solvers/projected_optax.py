@@ -1,25 +1,28 @@
 """Any Optax optimiser as a solver."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from jaxmcad.detector import Knowledge, Setup
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.numerics.arrays import divide, variation
 from jaxmcad.numerics.control import choose
 from jaxmcad.numerics.shapes import Count, Scalar, Vector
-from jaxmcad.solvers.base import Solver, StepContext, Work, safe_start
+from jaxmcad.solvers.algorithm import StepContext, Work
+from jaxmcad.solvers.base import Solver, safe_start
 
 _PATIENCE = 40
 
 
 class State(NamedTuple):
-    optimizer: Any
+    optimizer: PyTree
     position: Vector  # The sum of the scaled steps. √h changes as we go, so a √h itself would not add up.
     damping: Scalar
     last: Scalar  # The objective before the last step.
@@ -40,10 +43,9 @@ class ProjectedOptax(Solver):
     optimizer: Any = eqx.field(static=True)
     default_iterations: ClassVar[int] = 10_000
     command_name: ClassVar = "adam"
-    cost: ClassVar[float] = 8
 
     @classmethod
-    def by_command_name(cls, activity_rate: float | None) -> Self:
+    def by_command_name(cls, activity_rate: float | None) -> "ProjectedOptax":
         import optax
 
         return cls(optax.adam(0.05))
@@ -51,6 +53,9 @@ class ProjectedOptax(Solver):
     def __check_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             raise TypeError(f"optimizer must be an Optax optimiser such as optax.adam(0.05), not {self.optimizer!r}.")
+
+    def set_up(self, known: Knowledge) -> Setup:
+        return Setup(self, has_estimate=True, cost=8, is_built_in=False)
 
     def start(self, model: Model) -> Vector:
         return safe_start(model)
@@ -94,7 +99,9 @@ class ProjectedOptax(Solver):
         state = State(optimizer, position + (proposal - a) * scale, damping, point.objective, best, stalled % _PATIENCE)
         return proposal, state, Work.of_pass(a, proposal)
 
-    def update(self, gradient: Vector, state: Any, scaled: Vector, value: Array, value_fn: Any) -> tuple[Vector, Any]:
+    def update(
+        self, gradient: Vector, state: PyTree, scaled: Vector, value: Scalar, value_fn: Callable[[Vector], Scalar]
+    ) -> tuple[Vector, PyTree]:
         import optax
 
         optimizer = optax.with_extra_args_support(self.optimizer)

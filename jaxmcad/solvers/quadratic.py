@@ -1,20 +1,20 @@
-"""The minimiser of a quadratic over a box, by conjugate gradients that are projected onto the box."""
+"""The minimiser of a quadratic over a box, by preconditioned conjugate gradients that are projected onto the box."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxmcad.likelihood.curvature import Linear, Metric
+from jaxmcad.likelihood.curvature import Linear, RoughFisher
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.control import repeat_while
-from jaxmcad.numerics.shapes import Count, Scalar, Subvector
-from jaxmcad.solvers.base import Work
+from jaxmcad.numerics.shapes import Count, Flag, Scalar, Subvector
+from jaxmcad.solvers.algorithm import Work
 
 _MAX_PASSES = 100
 _OVERSHOOT = 1.5  # Each trial step is this much longer than the last best one, so that the minimum lies within it.
 
 
-class Pass(NamedTuple):
+class _Pass(NamedTuple):
     """All in the scaled variables, measured from the start."""
 
     position: Subvector
@@ -29,39 +29,51 @@ def minimise_quadratic(
     hessian: Linear,
     start: Subvector,
     slope: Subvector,
-    metric: Metric,
+    fisher: RoughFisher,
     low: Subvector,
     high: Subvector,
     tolerance: Scalar | float,
 ) -> tuple[Subvector, Work]:
-    """Descend a quadratic from `start`, where its gradient is `slope`, to this relative `tolerance`."""
-    scale, pull = metric.scale, divide(slope, metric.scale)
-    floor, ceiling = (low - start) * scale, jnp.where(scale > 0, (high - start) * scale, 0)
-    goal = tolerance * jnp.linalg.norm(jnp.clip(-pull, floor, ceiling))
-    precondition = metric.inverse((-pull > floor) & (-pull < ceiling))
+    """Descend a quadratic from `start`, where its gradient is `slope`, to this relative `tolerance`.
 
-    def clipped(last: Pass, step: Subvector) -> Subvector:
+    `hessian` is in the scaled variables, and `fisher` is the preconditioner.
+    """
+    scale = fisher.scale
+    first_gradient = divide(slope, scale)
+    floor, ceiling = (low - start) * scale, jnp.where(scale > 0, (high - start) * scale, 0)
+    goal = tolerance * jnp.linalg.norm(jnp.clip(-first_gradient, floor, ceiling))
+    precondition = fisher.inverse((-first_gradient > floor) & (-first_gradient < ceiling))
+
+    def clipped(last: _Pass, step: Subvector) -> Subvector:
         return jnp.clip(step, floor - last.position, ceiling - last.position)
 
-    def advance(last: Pass) -> Pass:
-        plain = clipped(last, -last.gradient)
-        free = plain == -last.gradient
-        direction = precondition(free * plain) * free
+    def advance(last: _Pass) -> _Pass:
+        # A device whose gradient step would leave the box heads for its bound. The others take a conjugate direction.
+        projected = clipped(last, -last.gradient)
+        free = projected == -last.gradient
+        direction = precondition(free * projected) * free
         direction -= divide(direction @ last.hessian_step, last.step @ last.hessian_step) * last.step
-        step = jnp.where(free, clipped(last, last.length * direction), plain)
+        step = jnp.where(free, clipped(last, last.length * direction), projected)
+
+        # An exact line search along the trial step, of which at most the whole is taken, so as to stay in the box.
         hessian_step = hessian(step)
         descent, curvature = -last.gradient @ step, step @ hessian_step
-        taken = jnp.where(descent > 0, descent / jnp.maximum(curvature, descent), 0)
-        length = last.length * jnp.maximum(_OVERSHOOT * taken, 0.3)
-        conjugate = (taken > 0) & (curvature > 0)
-        position, gradient = last.position + taken * step, last.gradient + taken * hessian_step
-        return Pass(position, gradient, step * conjugate, hessian_step, jnp.minimum(length, 1e3), last.passes + 1)
+        share = jnp.where(descent > 0, descent / jnp.maximum(curvature, descent), 0)
+        return _Pass(
+            position=last.position + share * step,
+            gradient=last.gradient + share * hessian_step,
+            step=step * ((share > 0) & (curvature > 0)),  # After a useless step, the conjugate directions start anew.
+            hessian_step=hessian_step,
+            length=jnp.minimum(last.length * jnp.maximum(_OVERSHOOT * share, 0.3), 1e3),
+            passes=last.passes + 1,
+        )
 
-    def unfinished(last: Pass) -> Subvector:
+    def unfinished(last: _Pass) -> Flag:
         return (jnp.linalg.norm(clipped(last, -last.gradient)) > goal) & (last.passes < _MAX_PASSES)
 
     zeros = jnp.zeros_like(start)
-    last = repeat_while(unfinished, advance, Pass(zeros, pull, zeros, zeros, zeros[0] + _OVERSHOOT, jnp.array(0)))
+    first = _Pass(zeros, first_gradient, zeros, zeros, zeros[0] + _OVERSHOOT, jnp.array(0))
+    last = repeat_while(unfinished, advance, first)
     # Devices that are on their way to a bound land on it exactly.
     target, inside = last.position - last.gradient, jnp.clip(start + divide(last.position, scale), low, high)
     end = jnp.where(scale == 0, start, jnp.where(target <= floor, low, jnp.where(target >= ceiling, high, inside)))

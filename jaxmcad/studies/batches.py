@@ -16,7 +16,7 @@ from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, Metric, as_ratio, 
 from jaxmcad.programs import clock
 from jaxmcad.studies.detecting import detections
 from jaxmcad.studies.job import Job
-from jaxmcad.studies.sketch import SKETCHED_TRIALS, Nudged, Sketch, sketch_of
+from jaxmcad.studies.sketch import SKETCHED_TRIALS, Sketch, nudged, sketch_of
 from jaxmcad.studies.trials import Trials
 
 
@@ -51,7 +51,7 @@ def run_batch(
 
     Once `stop` is set, nobody is waiting for the result. `in_order` runs the part with the user's plain functions.
     """
-    plain = [name for name, detector in job.detectors.items() if not detector.is_traceable]
+    plain = [name for name, setup in job.detectors.items() if not setup.is_traceable]
 
     def call_users_code() -> None:
         with jax.enable_x64(job.x64), jax.default_device(device):  # Each thread has its own settings.
@@ -62,8 +62,8 @@ def run_batch(
 
     with jax.enable_x64(job.x64), jax.default_device(device):
         work = _Work(job, Trials(job, numbers), stop or threading.Event())
-        if isinstance(job, Nudged):
-            work.trials.problems = [job.nudged(problem) for problem in work.trials.problems]
+        if job.nudge:
+            work.trials.problems = [nudged(problem, job.nudge) for problem in work.trials.problems]
         for name in job.detectors:
             if name not in plain:
                 work.detect(name)

@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmcad.detector import Detection, Detector, Limits, NotReceived, Observation, Reference
+from jaxmcad.detector import Detection, Limits, NotReceived, Observation, Setup, with_truth
 from jaxmcad.detectors.detect import run_detector
 from jaxmcad.numerics.arrays import require_shape, resized
-from jaxmcad.numerics.shapes import Vector
-from jaxmcad.problem import resized_problem
+from jaxmcad.padding import resized_problem
 from jaxmcad.programs.compiling import Static
 from jaxmcad.programs.names import is_our_code
 from jaxmcad.scenarios.network import Sizes
@@ -45,8 +44,10 @@ def _plain(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, boo
         return jax.tree.map(np.copy, trials.received(index))
 
     for index in range(len(trials.numbers)):  # The function gets copies, since it may write to them.
-        problem, _, *told = jax.tree.map(lambda each: each.copy(), trials.observation(index).tree_flatten()[0])
-        seen = Observation(problem, functools.partial(received, index), *told)
+        own = jax.tree.map(lambda each: each.copy(), trials.observation(index))
+        seen = Observation(
+            own.problem, functools.partial(received, index), own.activity_rate, own.active_count, own.key
+        )
         yield run_detector(job.detectors[name], seen, job.limits), False
 
 
@@ -71,28 +72,27 @@ def _compiled(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, 
 
 
 def _padding(job: Job, name: str, number: int) -> Sizes | None:
-    """A user's code must not see padding, and an option with a value for each device cannot follow it."""
-    detector, own, signal = job.detectors[name], job.source.sizes, name in job.readers
-    to = job.padding(number, detector.cost, signal)
+    """The sizes to pad this trial to, if any. A user's code must not see padding."""
+    setup, own, signal = job.detectors[name], job.source.sizes, name in job.readers
+    to = job.padding(number, setup.cost, signal)
     if to is None or (to.length, to.columns) == (own.length, own.columns) and not (signal and to.most > own.most):
         return None
-    per_device = to.columns > own.columns and np.ndim(getattr(detector, "activity_rate", 0))
-    return to if detector.pads and is_our_code(detector) and not per_device else None
+    allowed = ("both",) if to.columns > own.columns else ("both", "symbols")
+    return to if setup.is_built_in and setup.pads in allowed else None
 
 
 def _arguments(job: Job, name: str, seen: Observation, to: Sizes | None, truth: Callable[[], Any]) -> tuple[Any, ...]:
+    setup = job.detectors[name]
     if to is not None:
-        problem, received, *told = seen.tree_flatten()[0]
-        received = None if received is None else resized(received, to.signal_shape)
-        seen = Observation(resized_problem(problem, to.length, to.columns), received, *told)
-    detector = job.detectors[name]
-    activity = resized(truth(), seen.problem.gains.shape[1:]) if isinstance(detector, Reference) else None
-    return detector, seen, activity, job.limits, Static(job.channels or bool(job.metrics))
+        problem = resized_problem(seen.problem, to.length, to.columns)
+        received = resized(seen.received, to.signal_shape) if setup.reads_received else None
+        seen = Observation(problem, received, seen.activity_rate, seen.active_count, seen.key)
+    if setup.sees_truth:
+        seen = with_truth(seen, resized(truth(), seen.problem.gains.shape[1:]))
+    return setup, seen, job.limits, Static(job.channels or bool(job.metrics))
 
 
-def _detect(
-    detector: Detector, seen: Observation, activity: Vector | None, limits: Limits, with_channels: Static
-) -> Detection:
+def _detect(setup: Setup, seen: Observation, limits: Limits, with_channels: Static) -> Detection:
     """The compiler drops the work for what is not returned."""
-    found = run_detector(detector, seen, limits, activity)
+    found = run_detector(setup, seen, limits)
     return Detection(found.scores, found.channels if with_channels.value else None, status=found.status)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxmcad.detector import Detector, Limits
+from jaxmcad.detector import Limits, Setup
 from jaxmcad.metrics.functions import Metric
 from jaxmcad.programs.compiling import Programs
 from jaxmcad.scenarios.network import Sizes
@@ -12,7 +12,7 @@ from jaxmcad.studies.source import Source
 
 class Job(NamedTuple):
     source: Source
-    detectors: dict[str, Detector]
+    detectors: dict[str, Setup]
     metrics: dict[str, Metric]  # The user's own.
     channels: bool
     seed: int
@@ -25,6 +25,7 @@ class Job(NamedTuple):
     side_by_side: bool  # Whether a batch runs under `vmap`, as on an accelerator.
     threads: int = 1
     batch_size: int = 1
+    nudge: float = 0  # A resume moves the problems by this share, to see what rounding can do to the answers.
 
     @property
     def width(self) -> int:

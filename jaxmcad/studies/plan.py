@@ -6,10 +6,9 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxmcad.detector import Detector, Reference
+from jaxmcad.detector import Knowledge
 from jaxmcad.detectors.decisions import half_is_threshold
-from jaxmcad.detectors.detect import require_needs
-from jaxmcad.detectors.names import Choice, resolve, takes_power
+from jaxmcad.detectors.names import Choice, resolve, set_up
 from jaxmcad.metrics.curves import ErrorCurve
 from jaxmcad.metrics.tally import MetricSums, Tally
 from jaxmcad.numerics.arrays import whole
@@ -49,11 +48,12 @@ def make_plan(scenario: Any, named: Mapping[str, Choice], sweep: Mapping[str, Se
     for point, source in zip(points, sources, strict=True):
         if shared["channels"] and not source.has_channels:
             raise ValueError("channels=True needs a scenario whose method trial(key) gives the true channels.")
-        detectors = {name: _with_prior(resolve(each, source.activity_rate), source) for name, each in named.items()}
-        readers = {name for name, detector in detectors.items() if "received" in detector.needs}
-        jobs.append(job := Job(source, detectors, readers=readers, **shared))
-        for name, detector in detectors.items():
-            require_needs(name, detector, source.activity_rate, source.lacking)
+        known = Knowledge(source.lacking, source.activity_rate, source.power)
+        setups = {name: set_up(name, resolve(each, source.activity_rate), known) for name, each in named.items()}
+        readers = {name for name, setup in setups.items() if setup.reads_received}
+        job = Job(source, setups, readers=readers, **shared)
+        jobs.append(job)
+        for name, setup in setups.items():
             tally = Tally.empty()._replace(metrics=dict.fromkeys(our_metrics(job, name) | job.metrics, MetricSums()))
             curves.append(
                 ErrorCurve(
@@ -62,8 +62,8 @@ def make_plan(scenario: Any, named: Mapping[str, Choice], sweep: Mapping[str, Se
                     {},
                     0.0,
                     tally,
-                    half_is_threshold(detector, source.known_gains),
-                    sees_truth=isinstance(detector, Reference),
+                    half_is_threshold(setup, source.known_gains),
+                    sees_truth=setup.sees_truth,
                 )
             )
 
@@ -78,11 +78,6 @@ def make_plan(scenario: Any, named: Mapping[str, Choice], sweep: Mapping[str, Se
     # A user's field may have the name of one of the study's own settings.
     own = {f"scenario.{n}" if n in settings else n: value for n, value in fields.items() if n not in sweep}
     return Plan(jobs, Study(tuple(curves), as_plain(own | settings)))
-
-
-def _with_prior(detector: Detector, source: Source) -> Detector:
-    """A detector that takes a power prior, and has none of its own, gets the scenario's."""
-    return dataclasses.replace(detector, power=source.power) if takes_power(detector) else detector  # type: ignore[call-arg]
 
 
 def by_point(jobs: Sequence[Job]) -> Iterator[tuple[Job, range]]:

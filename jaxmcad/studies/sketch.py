@@ -19,7 +19,6 @@ from jaxtyping import ArrayLike, Float
 from jaxmcad.detector import Detection
 from jaxmcad.metrics.functions import lasting_uniforms
 from jaxmcad.problem import Problem
-from jaxmcad.programs.names import is_our_code
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.settings import digested
 from jaxmcad.studies.source import parameters
@@ -30,28 +29,19 @@ SCORES, SMALL_SCORES, CHANNELS, STATUS = ANSWER = "scores", "small scores", "cha
 SETTING, METRIC = "setting ", "metric "  # A name follows.
 _PLATFORM, _MARGINS = "platform", "margins"  # These say how to compare the others.
 _ROUNDING = 1e-4  # Random numbers are drawn in float32.
+NUDGE = _ROUNDING / 10  # A little more than rounding.
 _HUGE = 100  # A score that is so many times another can hide a change in it.
 
 Row = list[float]
 Sketch = dict[str, list[Row]]
 
 
-class Nudged(Job):
-    """A job whose problems are moved by a little more than rounding. It shows what rounding can do to the answers."""
-
-    nudge: float
-
-    @classmethod
-    def of(cls, job: Job, sign: int) -> "Nudged":
-        nudged = cls(*job)
-        nudged.nudge = sign * _ROUNDING / 10
-        return nudged
-
-    def nudged(self, problem: Problem) -> Problem:
-        signatures, covariance = np.asarray(problem.signatures), np.asarray(problem.covariance)
-        factors = 1 + self.nudge * (2 * lasting_uniforms(signatures.size).reshape(signatures.shape) - 1)
-        moved = (signatures * factors).astype(signatures.dtype), covariance * (1 + self.nudge)
-        return eqx.tree_at(lambda each: (each.signatures, each.covariance), problem, moved)
+def nudged(problem: Problem, share: float) -> Problem:
+    """With its signatures and covariances moved by about this share of themselves."""
+    signatures, covariance = np.asarray(problem.signatures), np.asarray(problem.covariance)
+    factors = 1 + share * (2 * lasting_uniforms(signatures.size).reshape(signatures.shape) - 1)
+    moved = (signatures * factors).astype(signatures.dtype), covariance * (1 + share)
+    return eqx.tree_at(lambda each: (each.signatures, each.covariance), problem, moved)
 
 
 def sketch_of(job: Job, name: str, trial: Any, found: Detection, metrics: Mapping[str, tuple[float, float]]) -> Sketch:
@@ -62,7 +52,7 @@ def sketch_of(job: Job, name: str, trial: Any, found: Detection, metrics: Mappin
         SCORES: [_summary(scores, 128), _summary(np.isnan(scores) + 2.0 * np.isinf(scores) * (1 + (scores > 0)), 4)],
         STATUS: [[zlib.crc32(found.status.name.encode())]],
     }
-    if not is_our_code(job.detectors[name]):  # Ours mask no device, and their smallest scores are only noise.
+    if not job.detectors[name].is_built_in:  # Ours mask no device, and their smallest scores are only noise.
         places = np.argsort(lasting_uniforms(scores.size))[:128]
         sketch[SMALL_SCORES] = [_finite(scores[places]).tolist()]
     if job.channels or job.metrics:

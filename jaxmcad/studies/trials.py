@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray, UInt32
 from jaxmcad.detector import Observation
 from jaxmcad.detectors.decisions import Marks, channels_from_decisions
 from jaxmcad.numerics.arrays import resized
-from jaxmcad.problem import Problem, exact_covariance, from_root, resized_problem
+from jaxmcad.padding import resized_problem
+from jaxmcad.problem import Problem, exact_covariance, from_root
 from jaxmcad.programs import clock
 from jaxmcad.programs.compiling import Static
 from jaxmcad.scenarios.network import padded

@@ -1,27 +1,33 @@
 """The genie-aided bound: each device is decided by a detector that is told the state of all the others."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from jaxmcad.bayes.prior import Prior, checked_prior, normalised, require_power
-from jaxmcad.detector import Detection, Limits, Need, Observation, Reference
-from jaxmcad.likelihood.model import Model
-from jaxmcad.likelihood.precision import is_imprecise, spread
-from jaxmcad.numerics import products
+from jaxmcad.bayes.prior import checked_prior, normalised, require_power
+from jaxmcad.detector import (
+    Detection,
+    Detector,
+    Knowledge,
+    Limits,
+    Observation,
+    Setup,
+    padding_for,
+    require_proper_rate,
+    true_activity,
+)
+from jaxmcad.likelihood.model import model_of
+from jaxmcad.likelihood.precision import is_imprecise
+from jaxmcad.likelihood.updates import terms_by_device
 from jaxmcad.numerics.arrays import standard_numerics
-from jaxmcad.numerics.matrices import squared
-from jaxmcad.numerics.products import Columns
-from jaxmcad.numerics.shapes import Links, Vector
 from jaxmcad.prior import PowerPrior
-from jaxmcad.problem import faults, opened, require_antennas
+from jaxmcad.problem import require_antennas
 from jaxmcad.status import Outcome, any_of, first_of
-from jaxmcad.theory.truth import whitened
 
 
-class Genie(Reference):
+class Genie(Detector):
     """A reference curve for `monte_carlo`: each column's probability, given the data and every other device's state.
 
     No detector's error curve lies below it, if the devices are active independently and follow its prior.
@@ -34,45 +40,37 @@ class Genie(Reference):
     activity_rate: Any = None
     power: PowerPrior | None = None
     command_name: ClassVar = "genie"
-    scores_are: ClassVar = "probabilities"
-    cost: ClassVar[float] = 0.3
 
     def __check_init__(self) -> None:
         require_power(self.power)
 
-    @property
-    def needs(self) -> tuple[Need, ...]:  # type: ignore[override]
-        return ("truth", "activity_rate", "known_gains") if self.power is None else ("truth", "activity_rate")
+    def set_up(self, known: Knowledge) -> Setup:
+        known.require("truth")
+        require_proper_rate(self, known.rate_for(self.activity_rate))
+        power = known.power_for(self.power)
+        return Setup(
+            self if power is self.power else dataclasses.replace(self, power=power),
+            scores_are="probabilities",
+            cost=0.3,
+            pads=padding_for(self.activity_rate),
+            sees_truth=True,
+            uses_power_prior=power is not None,
+        )
 
     @standard_numerics
-    def run_on_truth(self, seen: Observation, activity: Vector, limits: Limits) -> Detection:
+    def run(self, seen: Observation, limits: Limits) -> Detection:
         require_antennas(seen.problem, "Genie")
-        prior = checked_prior(seen.problem, self.knows("activity_rate", seen), self.power)
-        problem, data = opened(seen.problem)
-        model, antennas = whitened(problem, data, activity)
-        x, y = _without_own_device(model, prior, activity)
+        rate = seen.activity_rate if self.activity_rate is None else self.activity_rate
+        prior, truth = checked_prior(seen.problem, rate, self.power), jnp.asarray(true_activity(seen))
+        model, faults = model_of(seen.problem)
+        white = model.constant().whitened_at(truth).weighted_by_antennas()
 
-        levels = prior.power.levels[:, None, None]
-        by_level = antennas @ (levels * y / (1 + levels * x) - jnp.log1p(levels * x))
-        evidence, _ = normalised(prior.log_weights[:, None] + by_level)
+        # The log-likelihood of each column at each level, over that of its device's silence.
+        activity = prior.by_device(truth)
+        terms = terms_by_device(white, activity)
+        by_level = terms.change(-activity)[..., None] - terms.changes(prior.power.levels - activity[..., None])
+        evidence, _ = normalised(prior.log_weights[:, None] + by_level.reshape(truth.size, -1).T)
         probability = jax.nn.sigmoid(prior.log_odds(jnp.asarray(prior.rate, float), evidence) + evidence)
 
-        invalid, eps = faults(problem, data), jnp.finfo(seen.problem.gains.dtype).eps
-        imprecise = is_imprecise(spread(Model.of(problem, data), model.basis), eps, data.rounding)
-        status = first_of({**invalid, Outcome.imprecise: imprecise}, Outcome.converged)
-        return Detection(jnp.where(any_of(invalid), jnp.nan, probability), status=status)
-
-
-def _without_own_device(model: Model, prior: Prior, activity: Vector) -> tuple[Links, Links]:
-    """x and y of each column, with its own device taken out of Σ_b = I by the Sherman–Morrison formula."""
-    columns = model.columns.complex() * jnp.sqrt(model.gains)[:, None]
-    # A device sends at most one column, so this sum picks it.
-    sent = jnp.repeat(prior.by_device(columns * jnp.sqrt(activity)).sum(-1), prior.sequences, -1)
-
-    def inner(left: Array, right: Array) -> Array:
-        return jnp.sum(left.conj() * right, 1)
-
-    # Where rounding hides the rest, the device is so strong that the answer no longer depends on it.
-    rest = jnp.maximum(1 - squared(sent).sum(1), jnp.finfo(model.gains.dtype).eps)
-    solved = columns + sent * (inner(sent, columns) / rest)[:, None]
-    return inner(columns, solved).real, products.forms(Columns.of(solved), model.covariance)
+        status = first_of({**faults, Outcome.imprecise: is_imprecise(model, white.basis)}, Outcome.converged)
+        return Detection(jnp.where(any_of(faults), jnp.nan, probability), status=status)

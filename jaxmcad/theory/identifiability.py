@@ -1,16 +1,13 @@
 """Whether the true covariances single out the true activity. A linear program decides it."""
 
-import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxmcad.numerics.arrays import namespace
-from jaxmcad.numerics.products import Columns
-from jaxmcad.numerics.tables import Table
+from jaxmcad.likelihood.model import model_of
+from jaxmcad.numerics.arrays import namespace, standard_numerics
 from jaxmcad.problem import Problem
+from jaxmcad.programs import mappings
 from jaxmcad.theory.truth import checked_truth, inward
-
-_outer_products = jax.jit(lambda signatures: Table.of(Columns.of(signatures)).entries)
 
 
 def is_identifiable(problem: Problem, activity: Float[ArrayLike, "D"]) -> bool:
@@ -55,11 +52,19 @@ def is_identifiable(problem: Problem, activity: Float[ArrayLike, "D"]) -> bool:
     return bool(-found.fun < 0.5)
 
 
-def _equations(problem: Problem) -> Float[np.ndarray, "B*L*L D"]:
+def _equations(problem: Problem) -> Float[np.ndarray, "equations D"]:
     """The map from activities to covariances. Scaling its stations and columns changes no answer, and saves digits."""
-    gains, outer = np.asarray(problem.gains, float), np.asarray(_outer_products(problem.signatures), float).T
-    gains = _unit_columns(_unit_columns(_unit_columns(gains).T).T)
-    return (gains[:, None] * _unit_columns(outer)).reshape(-1, gains.shape[1])
+    links = np.asarray(_as_matrix(problem), float)
+    sizes = np.linalg.norm(links, axis=2)
+    balanced = _unit_columns(_unit_columns(_unit_columns(sizes).T).T)
+    links = links * (balanced / np.where(sizes > 0, sizes, 1))[..., None]
+    return links.transpose(0, 2, 1).reshape(-1, sizes.shape[1])
+
+
+@mappings.jit
+@standard_numerics
+def _as_matrix(problem: Problem) -> Float[Array, "B D entries"]:
+    return model_of(problem)[0].as_matrix()
 
 
 def _unit_columns(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows columns"]:

@@ -1,17 +1,16 @@
 """The Fisher information of the received signal about the activity."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmcad.likelihood import curvature
+from jaxmcad.likelihood.model import model_of
 from jaxmcad.numerics.arrays import standard_numerics
-from jaxmcad.numerics.products import Columns
-from jaxmcad.numerics.shapes import Links, Vector
-from jaxmcad.problem import Problem, opened, require_antennas
+from jaxmcad.numerics.shapes import Vector
+from jaxmcad.problem import Problem, require_antennas
 from jaxmcad.programs import mappings
 from jaxmcad.status import any_of
-from jaxmcad.theory.truth import checked_truth, truth_faults, whitened
+from jaxmcad.theory.truth import checked_truth, truth_faults
 
 Information = Float[Array, "D D"]
 
@@ -35,18 +34,6 @@ def fisher_information(problem: Problem, activity: Float[ArrayLike, "D"]) -> Inf
 @mappings.jit
 @standard_numerics
 def _fisher_information(problem: Problem, activity: Vector) -> Information:
-    problem, data = opened(problem)
-    model, antennas = whitened(problem, data, activity)
-    found = information(model.columns, model.gains * jnp.sqrt(antennas)[:, None])
+    white = model_of(problem)[0].whitened_at(activity).weighted_by_antennas()
+    found = curvature.information(white, None, jnp.ones_like(activity), activity.dtype)
     return jnp.where(any_of(truth_faults(problem, activity, bounded=False)), jnp.nan, found)
-
-
-def information(columns: Columns, weights: Links) -> Information:
-    """Σ_b w_bm w_bn |c_bmᴴ c_bn|². The weights stay outside the columns, since √w has no derivative at 0."""
-
-    def add(total: Information, station: tuple[Columns, Vector]) -> tuple[Information, None]:
-        own, weight = station
-        return total + weight[:, None] * curvature.formed(own.map(lambda part: part[None])) * weight, None
-
-    row = jnp.zeros_like(weights[0] * columns.real[0, 0])
-    return lax.scan(add, row[:, None] + row, (columns, weights))[0]

@@ -10,18 +10,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxmcad.detector import Detection, Limits, Observation, Reference
-from jaxmcad.likelihood.curvature import Metric
+from jaxmcad.detector import Detection, Detector, Knowledge, Limits, Observation, Setup, true_activity
+from jaxmcad.likelihood.curvature import RoughFisher, information
+from jaxmcad.likelihood.model import model_of
 from jaxmcad.likelihood.objective import scale_of
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import as_count, as_key, divide, namespace, standard_numerics
 from jaxmcad.numerics.shapes import Vector
-from jaxmcad.problem import Problem, opened, require_antennas
+from jaxmcad.problem import Problem, require_antennas
 from jaxmcad.programs import mappings
 from jaxmcad.status import Outcome, Status, any_of, first_of, is_settled
 from jaxmcad.theory.cone import minimise_over_cone
-from jaxmcad.theory.information import information
-from jaxmcad.theory.truth import checked_truth, inward, truth_faults, whitened
+from jaxmcad.theory.truth import checked_truth, inward, truth_faults
 
 Draws = Float[Array, "draws D"]
 _TOL = 1e-3  # In standard deviations of the gradient.
@@ -59,7 +59,7 @@ def predict_estimates(problem: Problem, activity: Float[ArrayLike, "D"], key: PR
     return jnp.where(settled[:, None], estimates, jnp.nan)
 
 
-class Asymptotic(Reference):
+class Asymptotic(Detector):
     """A reference curve for `monte_carlo`: in each trial, one draw of `predict_estimates` at that trial's truth.
 
     A trial counts as unconverged if its activity is not identifiable, or its quadratic program did not converge. The
@@ -67,41 +67,41 @@ class Asymptotic(Reference):
     """
 
     command_name: ClassVar = "asymptotic"
-    scores_are: ClassVar = "activities"
-    pads: ClassVar[bool] = False  # No station hears a device that only pads, so it would not be identifiable.
-    cost: ClassVar[float] = 10
 
-    def run_on_truth(self, seen: Observation, activity: Vector, limits: Limits) -> Detection:
+    def set_up(self, known: Knowledge) -> Setup:
+        known.require("truth")
+        # No station hears a device that only pads, so it would not be identifiable.
+        return Setup(self, cost=10, pads="nothing", sees_truth=True)
+
+    def run(self, seen: Observation, limits: Limits) -> Detection:
         require_antennas(seen.problem, "Asymptotic")
         most = _MOST_RESTARTS if limits.max_iterations is None else limits.max_iterations
-        estimates, status = draw_estimates(seen.problem, activity, seen.key, 1, limits.tol or _TOL, most)
+        estimates, status = draw_estimates(seen.problem, true_activity(seen), seen.key, 1, limits.tol or _TOL, most)
         return Detection(estimates[0], status=status[0])
 
 
 @functools.partial(mappings.jit, static_argnames="draws")
 @standard_numerics
 def draw_estimates(
-    problem: Problem, activity: Vector, key: PRNGKeyArray, draws: int, tol: float, most: int
+    problem: Problem, activity: Vector, key: PRNGKeyArray, draws: int, tol: ArrayLike, most: ArrayLike
 ) -> tuple[Draws, Status]:
     """The estimates, however their programs ended, and a status for each."""
-    problem, data = opened(problem)
-    model, antennas = whitened(problem, data, activity)
-    x = lax.stop_gradient(model.gains * products.energies(model.columns))
-    scale, side = lax.stop_gradient(scale_of(model, x)), inward(activity, model.upper).astype(x.dtype)
+    white = model_of(problem)[0].whitened_at(activity)
+    x = lax.stop_gradient(white.energies())
+    scale, side = lax.stop_gradient(scale_of(white, x)), inward(activity, white.upper).astype(x.dtype)
     # In units of each device's own standard error, J has a unit diagonal whatever the range of the gains.
-    error = lax.stop_gradient(divide(1, scale * jnp.sqrt(antennas.mean())))
-    weights = model.gains * error * jnp.sqrt(antennas)[:, None]
-    metric = Metric.of(model, x, scale)._replace(scale=jnp.ones_like(scale))
+    error = lax.stop_gradient(divide(1, scale * jnp.sqrt(white.antennas.mean())))
+    preconditioner = RoughFisher.of(white, x, scale)._replace(scale=jnp.ones_like(scale))
 
     def score(key: PRNGKeyArray) -> Vector:
         """z. In this basis, √M (C_b − I) tends to a Hermitian matrix of white noise."""
-        noise = products.unpack(jax.random.normal(key, model.basis.shape, x.dtype))
-        return jnp.sum(weights * products.forms(model.columns, noise), 0)
+        noise = products.unpack(jax.random.normal(key, white.basis.shape, x.dtype))
+        return jnp.sum(error * jnp.sqrt(white.antennas)[:, None] * white.forms(noise)[0], 0)
 
     probes = _probes(side)
     moves, converged = minimise_over_cone(
-        information(model.columns, weights),
-        metric,
+        information(white.weighted_by_antennas(), None, error, x.dtype),
+        preconditioner,
         jnp.concatenate([probes, lax.map(score, jax.random.split(key, draws))]),
         side,
         jnp.concatenate([jnp.full(len(probes), _TOL), jnp.full(draws, tol)]),

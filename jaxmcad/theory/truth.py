@@ -1,28 +1,18 @@
-"""The model at the true activity, from which all the theory starts."""
-
-from typing import Any
+"""The true activity, from which all the theory starts."""
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 
-from jaxmcad.likelihood.model import Model
-from jaxmcad.likelihood.objective import as_activity, whitening
+from jaxmcad.checks import model_faults
 from jaxmcad.numerics.arrays import namespace
-from jaxmcad.numerics.factors import log_det_and_inverse
-from jaxmcad.numerics.roots import Root
-from jaxmcad.numerics.shapes import Stations, Vector
-from jaxmcad.problem import Problem, model_faults
+from jaxmcad.numerics.shapes import AnyArray, Vector
+from jaxmcad.problem import Problem, as_activity, given_in
 from jaxmcad.status import Findings, Outcome, raise_known
 
-
-def whitened(problem: Problem, data: Root, activity: Vector) -> tuple[Model, Stations]:
-    """The model in the basis where Σ_b is I at this activity, and each station's antennas. It is differentiable."""
-    near = Model.of(problem, data).through(whitening(problem, data, activity))
-    model = near.through(log_det_and_inverse(near.signal(activity) + near.noise)[2])
-    return model, model.antennas(problem)
+Truth = Float[AnyArray, "D"]
 
 
-def checked_truth(problem: Problem, activity: ArrayLike, *, bounded: bool = True) -> Vector:
+def checked_truth(problem: Problem, activity: ArrayLike, *, bounded: bool = True) -> Truth:
     truth = as_activity("activity", activity, problem)
     raise_known(_activity_faults(truth, problem.upper if bounded else jnp.inf))
     return truth
@@ -30,11 +20,11 @@ def checked_truth(problem: Problem, activity: ArrayLike, *, bounded: bool = True
 
 def truth_faults(problem: Problem, activity: Vector, *, bounded: bool = True) -> Findings:
     """What is wrong with values that may be traced. The covariance is left out, since the theory does not read it."""
-    found = model_faults(problem.signatures, problem.gains, problem.noise_power, problem.antennas, problem.upper)
+    found = model_faults(given_in(problem))
     return {**found, **_activity_faults(activity, problem.upper if bounded else jnp.inf)}
 
 
-def _activity_faults(activity: Vector, upper: Any) -> Findings:
+def _activity_faults(activity: Truth, upper: ArrayLike) -> Findings:
     xp = namespace(activity, upper)
     return {
         Outcome.activity_invalid: ~(xp.isfinite(activity) & (activity >= 0)).all(),
@@ -42,6 +32,6 @@ def _activity_faults(activity: Vector, upper: Any) -> Findings:
     }
 
 
-def inward(activity: Vector, upper: ArrayLike) -> Vector:
+def inward(activity: Truth, upper: ArrayLike) -> Truth:
     """The sign of the moves that stay in the box: 1 at zero, −1 at the upper bound, and 0 where both signs do."""
     return 1.0 * (activity == 0) - 1.0 * (activity == upper)

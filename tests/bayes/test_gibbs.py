@@ -6,7 +6,7 @@ import pytest
 from bayes.exact import case
 
 import jaxmcad as mcad
-from jaxmcad.bayes import gibbs
+from jaxmcad.bayes import chains
 
 KEY = jax.random.key(0)
 
@@ -14,7 +14,7 @@ KEY = jax.random.key(0)
 @pytest.mark.parametrize("block", [32, 4])
 def test_it_matches_exact_enumeration_under_vmap(block, monkeypatch):
     """A block of 4 brings in partial sweeps and overlapping blocks, as on a large problem."""
-    monkeypatch.setattr(gibbs, "_BLOCK", block)
+    monkeypatch.setattr(chains, "_BLOCK", block)
     problems, rates, exact = zip(*map(case, range(3)), strict=True)
     batch = jax.tree.map(lambda *each: jnp.stack(each), *problems)
     result = jax.vmap(lambda p, rate: mcad.posterior(p, activity_rate=rate, key=KEY, sweeps=6000 + block))(

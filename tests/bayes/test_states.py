@@ -11,9 +11,10 @@ import pytest
 from scipy import special
 
 import jaxmcad as mcad
-from jaxmcad.bayes import gibbs
+from jaxmcad.bayes import chains
 from jaxmcad.bayes.cavity import WorkingSet
 from jaxmcad.bayes.prior import checked_prior
+from jaxmcad.likelihood.model import model_of
 
 EP, KEY = mcad.ExpectationPropagation, jax.random.key(0)
 LEVELS, WEIGHTS, RATE = np.array([0.7, 2.5]), np.array([0.7, 0.3]), 0.35
@@ -98,15 +99,17 @@ def test_padding_changes_nothing(method, from_unpadded, from_exact):
 def test_an_estimated_rate_is_of_devices_and_not_of_columns():
     problem = mcad.Problem.from_received(*draw(2), sequences=2)
     prior, probability = checked_prior(problem, "estimate", None), np.r_[0.5, 0.5, 0.2, np.zeros(9)]
-    assert prior.rate_at(jnp.asarray(probability), prior.heard(problem)) == pytest.approx((1.2 + 0.5) / (DEVICES + 1))
+    assert prior.rate_at(jnp.asarray(probability), prior.heard(model_of(problem)[0])) == pytest.approx(
+        (1.2 + 0.5) / (DEVICES + 1)
+    )
 
 
 def test_unheard_devices_come_last_in_both_working_sets():
     information = np.r_[np.zeros(100), np.ones(200)]
     assert WorkingSet.of(jnp.zeros(300), jnp.asarray(information)).ranked.min() >= 100
     prior = checked_prior(mcad.Problem(np.ones((1, 300)), information[None], [[[1]]], sequences=2), 0.1, None)
-    point = gibbs.Point(jnp.zeros(300), None, jnp.asarray(information), jnp.asarray(information), None, None, None)
-    assert np.argsort(gibbs._margins(prior, point))[:100].min() >= 50
+    point = chains.Point(jnp.zeros(300), None, jnp.asarray(information), jnp.asarray(information), None, None, None)
+    assert np.argsort(chains.margins(prior, point))[:100].min() >= 50
 
 
 @pytest.mark.parametrize("method", [SAMPLER, EP()], ids=["Gibbs", "propagation"])

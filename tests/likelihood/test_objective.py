@@ -6,10 +6,9 @@ import pytest
 
 import jaxmcad as mcad
 from jaxmcad.likelihood import costs, curvature, objective
-from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.model import model_of
 from jaxmcad.likelihood.objective import evaluate
 from jaxmcad.numerics import tables
-from jaxmcad.problem import opened
 
 SHAPES = [(3, 11, 5), (1, 3, 25)]  # B, D, L; the second has L > D and inverts its triangles in parts.
 
@@ -42,9 +41,9 @@ def test_gradient_matches_finite_differences():
 
 
 def model_in(form, problem):
-    model = Model.of(*opened(problem))
+    model = model_of(problem)[0]
     if form in ("Table", "Rows"):
-        return model._replace(table=getattr(tables, form).of(model.columns))
+        return model.with_table(getattr(tables, form))
     return model.through(jnp.tril(model.covariance + model.noise)) if form == "whitened" else model
 
 
@@ -108,7 +107,7 @@ def test_the_hessian_equals_that_of_autodiff(formed, monkeypatch):
     def by_hand():
         model = model_in("columns", problem)
         point = evaluate(model, a)
-        return as_matrix(curvature.hessian(model, point.root, point.scale, float), point.scale)
+        return as_matrix(curvature.hessian(model, point.whitener, point.scale, float), point.scale)
 
     np.testing.assert_allclose(by_hand(), autodiff_hessian(problem, a), rtol=1e-8, atol=1e-10)
 
@@ -135,9 +134,9 @@ def test_the_tabled_hessian_is_near_that_of_autodiff_even_beside_a_station(stron
 
 @jax.jit
 def tabled_hessian(problem, activity):
-    model = Model.of(*opened(problem))
+    model = model_of(problem)[0]
     point = evaluate(model, activity)
-    tabled = curvature.tabled_hessian(model, point.root, point.x, point.y, point.scale)
+    tabled = curvature.tabled_hessian(model, point.whitener, point.x, point.y, point.scale)
     return jax.lax.map(tabled, jnp.eye(activity.size)), point.scale
 
 

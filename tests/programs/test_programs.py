@@ -18,7 +18,7 @@ from jaxmcad.programs.compiling import Programs, Static
 from jaxmcad.programs.names import is_our_code
 from jaxmcad.programs.patches import patched_names
 from jaxmcad.scenarios import geometry
-from jaxmcad.solvers import fisher_scoring
+from jaxmcad.solvers import scoring
 
 
 @pytest.fixture
@@ -125,7 +125,7 @@ def test_a_users_code_is_never_kept(compiles, folder):
         (lambda patch: patch.setattr(mcad.SingleCell, "_gains", None), "SingleCell._gains"),
         (lambda patch: patch.setattr(mcad.ActiveSet, "order", None), "ActiveSet.order"),  # It was inherited.
         (lambda patch: patch.delattr(mcad.ActiveSet, "choose"), "ActiveSet.choose"),
-        (lambda patch: patch.setattr(fisher_scoring, "propose", None), "fisher_scoring.propose"),
+        (lambda patch: patch.setattr(scoring, "propose", None), "scoring.propose"),
         (lambda patch: patch.setattr(geometry, "_PITCH", 2.0), "geometry._PITCH"),
         (lambda patch: patch.setitem(geometry.RINGS, 7, 2), "RINGS.7"),
         (lambda patch: patch.setattr(jax.random, "normal", jax.random.laplace), "jax.random.normal"),
@@ -157,7 +157,7 @@ def test_a_patch_changes_a_study_only_while_it_is_in_place(folder, monkeypatch):
 def test_a_trace_that_holds_a_patch_is_not_reused_after_it(folder, monkeypatch):
     problem, activity = jax.tree.map(np.asarray, mcad.Problem([[1.0]], [[1.0]], [[[2.0]]])), np.zeros(1)
     with monkeypatch.context() as patch:
-        patch.setattr(objective, "objective_near", lambda *_: np.float64(-1))
+        patch.setattr(objective, "value_at", lambda *_: np.float64(-1))
         assert jax.jit(mcad.objective)(problem, activity) == -1
     assert Programs().run(mcad.objective, problem, activity) == pytest.approx(2)
 

@@ -71,7 +71,7 @@ def test_ties_between_sequences_favour_none():
 def test_a_study_hands_the_scenarios_prior_to_a_posterior_that_has_none():
     def moments(scenario, detector):
         (job,) = make_plan(scenario, {"d": detector}, {}, **shared).jobs
-        if (prior := job.detectors["d"].power) is None:
+        if (prior := job.detectors["d"].detector.power) is None:
             return None
         db = 10 * np.log10(prior.levels)
         mean = np.average(db, weights=prior.weights)

@@ -5,7 +5,7 @@ import pytest
 
 import jaxmcad as mcad
 from jaxmcad.solvers.active_set import paper_schedule, select
-from jaxmcad.solvers.base import StepContext
+from jaxmcad.solvers.algorithm import StepContext
 
 ACTIVITY = jnp.array([0, 0, 0, 0, 1, 1, 1, 0.5, 0.5, 0.5])
 GRADIENT = jnp.array([100, -2, -0.5, -0.05, -10, 0.2, 0.05, -1.5, 0.3, 5e-4])
@@ -14,7 +14,7 @@ GRADIENT = jnp.array([100, -2, -0.5, -0.05, -10, 0.2, 0.05, -1.5, 0.3, 5e-4])
 # Thresholds at 0, at 1 and inside: (1, 0.1, 1), then (0.1, 0.01, 0.2), and finally (~0, ~0, 0.001 / √3).
 @pytest.mark.parametrize(("k", "chosen"), [(0, [1, 5, 7]), (1, [1, 2, 5, 6, 7, 8]), (30, [1, 2, 3, 5, 6, 7, 8])])
 def test_selection_by_hand(k, chosen):
-    mask = select(ACTIVITY, GRADIENT, jnp.ones(10), StepContext(jnp.array(k), None, 1e-3), paper_schedule)
+    mask = select(ACTIVITY, GRADIENT, jnp.ones(10), StepContext(jnp.array(k), None, 1e-3, False), paper_schedule)
     assert np.flatnonzero(mask).tolist() == chosen
 
 

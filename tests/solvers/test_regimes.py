@@ -6,9 +6,8 @@ import plain
 import pytest
 
 import jaxmcad as mcad
-from jaxmcad.likelihood.model import Model
-from jaxmcad.problem import opened
-from jaxmcad.solvers import fisher_scoring
+from jaxmcad.likelihood.model import model_of
+from jaxmcad.solvers.newton import halley_correction
 
 
 def beside_a_station(S, G, a):
@@ -88,10 +87,10 @@ def test_an_ill_conditioned_problem_does_not_oscillate():
 def test_the_corrected_newton_step_is_exact_for_one_device():
     """With x = sᴴ Σ⁻¹ s and y = sᴴ Σ⁻¹ C Σ⁻¹ s, f is least after a move of (y − x) / x²."""
     problem = mcad.Problem(np.ones((1, 1)), np.ones((1, 1)), np.ones((1, 1, 1)))
-    model = Model.of(*jax.jit(opened)(problem))
+    model = jax.jit(lambda: model_of(problem)[0])()
     for x, y in [(2.0, 2.5), (2.0, 1.7), (300.0, 400.0)]:
         newton = np.array([(y - x) / (x * (2 * y - x))])
-        move = fisher_scoring._third_order(model, np.array([[x]]), np.array([x]), np.array([x - y]), newton)
+        move = halley_correction(model, np.array([[x]]), np.array([x]), np.array([x - y]), newton)
         assert move == pytest.approx((y - x) / x**2, rel=1e-12)
 
 

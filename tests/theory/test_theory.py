@@ -10,7 +10,7 @@ from scipy.optimize import linprog, nnls
 from scipy.special import logsumexp
 
 import jaxmcad as mcad
-from jaxmcad.detector import Limits
+from jaxmcad.detector import Limits, with_truth
 from jaxmcad.theory.limiting_law import draw_estimates
 
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
@@ -181,7 +181,7 @@ def test_bad_input_is_named():
             call()
 
 
-run_genie = jax.jit(lambda genie, problem, a: genie.run_on_truth(mcad.Observation(problem), a, Limits()))
+run_genie = jax.jit(lambda genie, problem, a: genie.run(with_truth(mcad.Observation(problem), a), Limits()))
 
 
 @pytest.mark.parametrize("decibels", [(-25, -5), (-20, 70)])

@@ -42,43 +42,43 @@ _NOUNS = {"T": "slots", "B": "stations", "L": "symbols", "M": "antennas", "D": "
 _NOUNS |= {"N": "devices in a cell", "I": "parts (real and imaginary)", "Q": "sequences"}
 _COLUMN_NOUNS = {"D": "columns", "N": "columns in a cell"}
 
-Cast = Mapping[str, Variable]  # The variable in each role.
+ByRole = Mapping[str, Variable]  # The variable in each role.
 Reading = dict[str, str]  # For each role, a letter for each axis of its array; "1" for an axis of size 1.
-Sizes = dict[str, int]
-Found = list[tuple[Reading, Sizes]]
+AxisSizes = dict[str, int]
+Found = list[tuple[Reading, AxisSizes]]
 
 
-def readings(cast: Cast, sizes: Sizes | None = None) -> Iterator[tuple[Reading, Sizes]]:
+def readings(by_role: ByRole, sizes: AxisSizes | None = None) -> Iterator[tuple[Reading, AxisSizes]]:
     """Every way in which the sizes agree, with each other and with any that are known."""
-    choices = [(role, list(_meanings(cast[role]))) for role in ORDER if role in cast]
+    choices = [(role, list(_meanings(by_role[role]))) for role in ORDER if role in by_role]
     for reading, agreed in _combinations(choices, {}, sizes or {}):
         # Entries of different sizes, one for each slot, are different networks and not the cells of one.
-        if not any(v.joined and v.joined[1] == agreed.get("T") != agreed.get("B") for v in cast.values()):
+        if not any(v.joined and v.joined[1] == agreed.get("T") != agreed.get("B") for v in by_role.values()):
             yield reading, agreed
 
 
-def plainest(cast: Cast, among: Found | None = None) -> Found:
+def plainest(by_role: ByRole, among: Found | None = None) -> Found:
     """The readings that fit, or those given, less those that are stranger than they need be."""
-    found = [(_strangeness(cast, *each), each) for each in (readings(cast) if among is None else among)]
+    found = [(_strangeness(by_role, *each), each) for each in (readings(by_role) if among is None else among)]
     least = min((strangeness for strangeness, _ in found), default=None)
     return [each for strangeness, each in found if strangeness == least]
 
 
-def stackings(cast: Cast, role: str) -> Found:
+def stackings(by_role: ByRole, role: str) -> Found:
     """The readings, such as L(BM), in which one axis of this role's variable holds two."""
-    return plainest(with_two_in_one(cast, role))
+    return plainest(with_two_in_one(by_role, role))
 
 
-def with_two_in_one(cast: Cast, role: str) -> Cast:
-    return {**cast, role: cast[role]._replace(axes=_ANY_TWO_IN_ONE)}
+def with_two_in_one(by_role: ByRole, role: str) -> ByRole:
+    return {**by_role, role: by_role[role]._replace(axes=_ANY_TWO_IN_ONE)}
 
 
-def ambiguity(cast: Cast, found: Found) -> Unclear:
+def ambiguity(by_role: ByRole, found: Found) -> Unclear:
     """The questions that tell these readings apart."""
-    unsettled = [role for role in cast if len({reading[role] for reading, _ in found if role in reading}) > 1]
+    unsettled = [role for role in by_role if len({reading[role] for reading, _ in found if role in reading}) > 1]
     if unsettled:
-        every = list(readings(cast))
-        return Unclear(*(question for role in unsettled for question in choices(cast[role], found, every)))
+        every = list(readings(by_role))
+        return Unclear(*(question for role in unsettled for question in choices(by_role[role], found, every)))
     counts = " or ".join(map(str, sorted({sizes["M"] for _, sizes in found if "M" in sizes})))
     text = f"The sizes of the axes in brackets are ambiguous: give --antennas {counts}, or reshape the variable."
     return Unclear(Question(text, {"antennas": "NUMBER"}))
@@ -99,7 +99,7 @@ def choices(variable: Variable, plain: Found, every: Found) -> list[Question]:
     return [Question(text, {role: f"{name}:AXES"}), *map(Question, lines)]
 
 
-def as_choice(variable: Variable, spelled: str, sizes: Sizes) -> str:
+def as_choice(variable: Variable, spelled: str, sizes: AxisSizes) -> str:
     """One way to read a variable, as a flag and in words."""
     in_columns = variable.sequences > 1 and not counts_devices(spelled)
     nouns, own = _NOUNS | (_COLUMN_NOUNS if in_columns else {}), _own(spelled, sizes)
@@ -125,7 +125,7 @@ def require_letters(variable: Variable) -> None:
         )
 
 
-def arrange(variable: Variable, spelled: str, sizes: Sizes) -> np.ndarray:
+def arrange(variable: Variable, spelled: str, sizes: AxisSizes) -> np.ndarray:
     """The array in our own order, with size 1 for each axis that it lacks."""
     letters = re.sub("[1()*]", "", spelled)
     array = variable.array.reshape([_own(spelled, sizes)[letter] for letter in letters])
@@ -149,7 +149,7 @@ def counts_devices(spelled: str) -> bool:
     return "Q" in spelled or spelled.endswith(_EACH_DEVICE)
 
 
-def in_devices(sizes: Sizes) -> Sizes:
+def in_devices(sizes: AxisSizes) -> AxisSizes:
     """The sizes with D and N as counts of devices, where they were of columns."""
     return sizes | {letter: sizes[letter] // sizes["Q"] for letter in "DN" if letter in sizes}
 
@@ -177,14 +177,14 @@ def _alphabet(variable: Variable) -> str:
     return ORDER[role].replace("D", "D" * (role in _MAY_BE_DIAGONAL) + devices) + "I" * (role in _MAY_BE_COMPLEX)
 
 
-def _own(spelled: str, sizes: Sizes) -> Sizes:
+def _own(spelled: str, sizes: AxisSizes) -> AxisSizes:
     """The sizes of one variable's axes."""
     return in_devices(sizes) if counts_devices(spelled) else sizes
 
 
 def _combinations(
-    choices: list[tuple[str, list[tuple[str, Sizes]]]], reading: Reading, sizes: Sizes
-) -> Iterator[tuple[Reading, Sizes]]:
+    choices: list[tuple[str, list[tuple[str, AxisSizes]]]], reading: Reading, sizes: AxisSizes
+) -> Iterator[tuple[Reading, AxisSizes]]:
     if not choices:
         yield reading, sizes
         return
@@ -194,7 +194,7 @@ def _combinations(
             yield from _combinations(choices[1:], {**reading, role: spelled}, {**sizes, **implied})
 
 
-def _meanings(variable: Variable) -> Iterator[tuple[str, Sizes]]:
+def _meanings(variable: Variable) -> Iterator[tuple[str, AxisSizes]]:
     """The ways to read one variable by itself."""
     for groups in _labellings(variable):
         letters = "".join(group.strip("()") for group in groups)
@@ -204,7 +204,7 @@ def _meanings(variable: Variable) -> Iterator[tuple[str, Sizes]]:
                 yield from _in_columns(variable, "".join(groups), implied)
 
 
-def _in_columns(variable: Variable, spelled: str, sizes: Sizes) -> Iterator[tuple[str, Sizes]]:
+def _in_columns(variable: Variable, spelled: str, sizes: AxisSizes) -> Iterator[tuple[str, AxisSizes]]:
     """The ways in which the variable's devices can stand for columns."""
     count = variable.sequences
     columns = sizes | {letter: sizes[letter] * count for letter in "DN" if letter in sizes} | {"Q": count}
@@ -248,7 +248,7 @@ def _unstacked(groups: list[str], shape: tuple[int, ...]) -> Iterator[tuple[int,
     return (sum(parts, ()) for parts in itertools.product(*each))
 
 
-def _implied(variable: Variable, letters: str, shape: tuple[int, ...]) -> Sizes | None:
+def _implied(variable: Variable, letters: str, shape: tuple[int, ...]) -> AxisSizes | None:
     """The sizes that follow from these letters, or None if the letters make no sense for this variable."""
     role, pairs = variable.role, {pair for pair in zip(letters, shape, strict=True) if pair[0] != "1"}
     sizes = dict(pairs)
@@ -292,23 +292,26 @@ def _has_two_parts(array: np.ndarray, letters: str) -> bool:
     return not (abs(parts[1].trace()) > 1e-3 * parts[0].trace()).any()  # A covariance has a real diagonal.
 
 
-def _strangeness(cast: Cast, reading: Reading, sizes: Sizes) -> tuple[int, ...]:
+def _strangeness(by_role: ByRole, reading: Reading, sizes: AxisSizes) -> tuple[int, ...]:
     """Any axis could be slots, and any size could be 1; such readings count only where no plainer one fits.
 
     A variable under our own name is in our own order if that fits.
     """
-    departures = sum(not _in_own_order(role, letters) for role, letters in reading.items() if cast[role].name == role)
-    ours = all(cast[role].name == role for role in reading if role not in (*_MAY_BE_ONE_NUMBER, "truth"))
+    departures = sum(
+        not _in_own_order(role, letters) for role, letters in reading.items() if by_role[role].name == role
+    )
+    ours = all(by_role[role].name == role for role in reading if role not in (*_MAY_BE_ONE_NUMBER, "truth"))
     degenerate = sum(sizes.get(letter) == 1 for letter in "LMD")
-    miscounted = "antennas" in cast and "M" in sizes and bool(cast["antennas"].array.max() != sizes["M"])
+    miscounted = "antennas" in by_role and "M" in sizes and bool(by_role["antennas"].array.max() != sizes["M"])
     # Complex signatures give a complex signal, and a file that splits the signatures into parts splits the signal too.
-    unsplit = "signatures" in cast and any(
-        "I" in reading["signatures"] or np.iscomplexobj(cast["signatures"].array) > np.iscomplexobj(cast[role].array)
+    unsplit = "signatures" in by_role and any(
+        "I" in reading["signatures"]
+        or np.iscomplexobj(by_role["signatures"].array) > np.iscomplexobj(by_role[role].array)
         for role in OBSERVATIONS
         if "I" not in reading.get(role, "I")
     )
     # It is the gains that tell stations from slots or parts, which one number cannot do.
-    slots = ((sizes.get("T", 1) > 1) + ("I" in sizes)) * ("gains" in cast and cast["gains"].array.size > 1)
+    slots = ((sizes.get("T", 1) > 1) + ("I" in sizes)) * ("gains" in by_role and by_role["gains"].array.size > 1)
     diagonals = sum(letters.count("D") == 2 for letters in reading.values())
     other_cells = "C" in sizes and sizes["C"] != sizes.get("B")
     return departures if ours else 0, miscounted, degenerate, unsplit, slots, diagonals, other_cells

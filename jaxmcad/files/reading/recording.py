@@ -10,12 +10,12 @@ import numpy as np
 from jaxmcad.files.formats.values import Unreadable
 from jaxmcad.files.formats.workspace import Workspace
 from jaxmcad.files.reading import axes, limits, names, other_readings, rounding, truth
-from jaxmcad.files.reading.axes import Cast, Reading, Sizes
+from jaxmcad.files.reading.axes import AxisSizes, ByRole, Reading
 from jaxmcad.files.reading.candidates import IN_DB, Variable, as_variable, is_hermitian, look_up
 from jaxmcad.files.reading.names import flag
 from jaxmcad.files.reading.other_readings import Offer
 from jaxmcad.files.reading.questions import Options, Question, Unclear
-from jaxmcad.files.reading.roles import Casting, listed
+from jaxmcad.files.reading.roles import RoleFinder, listed
 from jaxmcad.files.reading.rounding import Rounding
 from jaxmcad.numerics.arrays import as_count
 from jaxmcad.problem import Problem
@@ -31,7 +31,7 @@ class Recording(NamedTuple):
     """Each array in our own order, slots first."""
 
     arrays: dict[str, np.ndarray]
-    sizes: Sizes
+    sizes: AxisSizes
     notes: list[str]
     rounding: Rounding | None
     alternatives: list[Question]  # Variables and readings that were passed over.
@@ -95,25 +95,25 @@ class Recording(NamedTuple):
 
 def understand(workspace: Workspace, options: Options) -> Recording:
     """Raises `Unclear`, with all the questions that can be asked so far."""
-    casting = Casting(workspace, options, _sequences(workspace, options))
-    cast, notes, questions = dict(casting.cast), casting.notes, casting.questions
+    finder = RoleFinder(workspace, options, _sequences(workspace, options))
+    by_role, notes, questions = dict(finder.by_role), finder.notes, finder.questions
     if any(question.fix.keys() & {"signatures", "gains", *axes.OBSERVATIONS} for question in questions):
         raise Unclear(*questions)
-    claims = truth.claims(workspace, options.get("truth"), cast)
+    claims = truth.claims(workspace, options.get("truth"), by_role)
     try:
-        reading, sizes = _infer(casting, truth.with_evidence(cast, claims))
+        reading, sizes = _infer(finder, truth.with_evidence(by_role, claims))
     except Unclear as unclear:
         raise Unclear(*questions, *unclear.questions) from None
-    sizes = sizes | {"Q": casting.sequences}
+    sizes = sizes | {"Q": finder.sequences}
     if sizes["D"] % sizes["Q"]:
         raise ValueError(
             f"--sequences is {sizes['Q']}, which does not divide the {sizes['D']} columns of the signatures."
         )
-    if "antennas" in cast and options.get("antennas") is None and _counts_stations(cast["antennas"], sizes):
-        notes.append(f"{cast.pop('antennas').name} is not used, since it may not count antennas (see --antennas)")
+    if "antennas" in by_role and options.get("antennas") is None and _counts_stations(by_role["antennas"], sizes):
+        notes.append(f"{by_role.pop('antennas').name} is not used, since it may not count antennas (see --antennas)")
 
     arrays, used = {}, []
-    for role, variable in cast.items():
+    for role, variable in by_role.items():
         in_db = role in IN_DB and bool(options.get(IN_DB[role]))
         arrays[role] = _values(role, axes.arrange(variable, reading[role], sizes), in_db)
         used.append(f"{role}: {axes.describe(variable, reading[role])}{', in dB' * in_db}")
@@ -121,11 +121,11 @@ def understand(workspace: Workspace, options: Options) -> Recording:
             text = f"{variable.name} ({role}) holds negative values. If they are in dB, pass {flag(IN_DB[role])}"
             questions.append(Question(f"{text} (beside watts, dBm are 30 too high).", {IN_DB[role]: True}))
     if "covariance" in arrays:
-        _require_hermitian(cast, arrays["covariance"])
-    if "received" in cast and (ragged := cast["received"].ragged):
+        _require_hermitian(by_role, arrays["covariance"])
+    if "received" in by_role and (ragged := by_role["received"].ragged):
         arrays["antennas"] = ragged[1][None]
     if "received" in arrays and "antennas" in arrays and not _counts_agree(arrays["received"], arrays["antennas"]):
-        text = f"antennas disagrees with {cast['received'].name}, which has {sizes['M']} antennas."
+        text = f"antennas disagrees with {by_role['received'].name}, which has {sizes['M']} antennas."
         questions.append(Question(text, {"antennas": sizes["M"]}))
     if questions:
         raise Unclear(*questions)
@@ -135,8 +135,8 @@ def understand(workspace: Workspace, options: Options) -> Recording:
         arrays["truth"] = true.active
         used.append(f"truth: {true.description}")
         if true.doubt is not None:
-            casting.alternatives.append(Question(true.doubt))
-    rivals = dict(_rivals(casting, arrays, sizes))
+            finder.alternatives.append(Question(true.doubt))
+    rivals = dict(_rivals(finder, arrays, sizes))
     if options.get("conjugate"):
         arrays["signatures"] = arrays["signatures"].conj()
         used.append("the signatures are conjugated")
@@ -144,7 +144,7 @@ def understand(workspace: Workspace, options: Options) -> Recording:
     if rounded is not None:
         used.append(f"the covariance was rounded to {rounded.digits} digits")
     notes = [*used, *rivals.values(), *notes, *left, *_unread(workspace, options)]
-    return Recording(arrays, sizes, notes, rounded, casting.alternatives, left, rivals)
+    return Recording(arrays, sizes, notes, rounded, finder.alternatives, left, rivals)
 
 
 def _sequences(workspace: Workspace, options: Options) -> int:
@@ -168,23 +168,23 @@ def _sequences(workspace: Workspace, options: Options) -> int:
     return 1 if count is None else as_count("sequences", count)
 
 
-def _infer(casting: Casting, cast: Cast) -> tuple[Reading, Sizes]:
+def _infer(finder: RoleFinder, by_role: ByRole) -> tuple[Reading, AxisSizes]:
     """The one reading in which all sizes agree."""
-    readings = axes.plainest(cast)
+    readings = axes.plainest(by_role)
     if len(readings) == 1:
         return readings[0]
-    offers = [*other_readings.in_other_role(casting.cast), *other_readings.with_sequences(casting.cast)]
+    offers = [*other_readings.in_other_role(finder.by_role), *other_readings.with_sequences(finder.by_role)]
     if readings:
-        raise Unclear(*_one_fix([list(axes.ambiguity(cast, readings).questions), *offers]))
-    shapes = ", ".join(f"{v.name} ({role}) is {axes.shape_text(v.array)}" for role, v in cast.items())
+        raise Unclear(*_one_fix([list(axes.ambiguity(by_role, readings).questions), *offers]))
+    shapes = ", ".join(f"{v.name} ({role}) is {axes.shape_text(v.array)}" for role, v in by_role.items())
     text = f"The shapes do not agree: {shapes}."
-    unlettered = {role: variable._replace(axes=None) for role, variable in cast.items()}
+    unlettered = {role: variable._replace(axes=None) for role, variable in by_role.items()}
     if any(axes.readings(unlettered)):
-        fix = {role: variable.name for role, variable in cast.items() if variable.axes}
+        fix = {role: variable.name for role, variable in by_role.items() if variable.axes}
         raise Unclear(*_one_fix([[Question(f"{text} They would with other letters for the axes.", fix)], *offers]))
-    offers += other_readings.stacked(cast)
+    offers += other_readings.stacked(by_role)
     # Whatever could be a covariance could be a signal too, so it is listed once.
-    suitable = {role: listed(casting.candidates(role)) for role in ("received", "gains", "signatures")}
+    suitable = {role: listed(finder.candidates(role)) for role in ("received", "gains", "signatures")}
     flags = {"received": "--received or --covariance", "gains": "--gains", "signatures": "--signatures"}
     others = [Question(f"For {flags[r]}, these would agree: {found}.") for r, found in suitable.items() if found]
     raise Unclear(Question(f"{text} {_SHAPES}"), *_one_fix(offers), *others)
@@ -198,17 +198,17 @@ def _one_fix(offers: list[Offer]) -> list[Question]:
     return lines
 
 
-def _require_hermitian(cast: Cast, covariance: np.ndarray) -> None:
+def _require_hermitian(by_role: ByRole, covariance: np.ndarray) -> None:
     """A signal with as many antennas as symbols has the shape of a covariance."""
     if not is_hermitian(covariance):
-        text = f"{Outcome.covariance_not_hermitian.value} It was read from {cast['covariance'].name}."
-        lines = [line.text for offer in other_readings.in_other_role(cast) for line in offer]
+        text = f"{Outcome.covariance_not_hermitian.value} It was read from {by_role['covariance'].name}."
+        lines = [line.text for offer in other_readings.in_other_role(by_role) for line in offer]
         raise Unclear(*map(Question, [text, *lines]))
 
 
-def _rivals(casting: Casting, arrays: dict[str, np.ndarray], sizes: Sizes) -> Iterator[tuple[str, str]]:
+def _rivals(finder: RoleFinder, arrays: dict[str, np.ndarray], sizes: AxisSizes) -> Iterator[tuple[str, str]]:
     for role in (role for role in ("signatures", "gains", *axes.OBSERVATIONS, "truth") if role in arrays):
-        found = casting.rivals(role, arrays[role], sizes)
+        found = finder.rivals(role, arrays[role], sizes)
         if found:
             text = f"{listed(found)} would fit as the {names.noun(role)} too"
             yield role, f"{text}, so the choice was made by name alone (see {flag(role)})"
@@ -230,7 +230,7 @@ def _counts_agree(received: np.ndarray, antennas: np.ndarray) -> bool:
     return antennas.max() == columns and not (antennas % 1).any() and not np.any(received * unused)
 
 
-def _counts_stations(variable: Variable, sizes: Sizes) -> bool:
+def _counts_stations(variable: Variable, sizes: AxisSizes) -> bool:
     """Cell-free code uses M for the number of stations."""
     return variable.name.rpartition(".")[2] == "M" and variable.array.ravel().tolist() == [sizes["B"]]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmcad.files.formats.values import Unreadable
 from jaxmcad.files.formats.workspace import Workspace
 from jaxmcad.files.reading import axes, names
-from jaxmcad.files.reading.axes import OBSERVATIONS, Cast, Sizes, shape_text
+from jaxmcad.files.reading.axes import OBSERVATIONS, AxisSizes, ByRole, shape_text
 from jaxmcad.files.reading.candidates import (
     GIVEN,
     IN_DB,
@@ -38,11 +38,11 @@ _IF_MISSING = {
 _IF_NO_CANDIDATE = {"gains": {"gains": "1", "upper": "inf"}, "noise_power": {"noise_power": "NUMBER"}}
 
 
-class Casting:
+class RoleFinder:
     """The search for a variable in every role but the truth.
 
     Attributes:
-        cast: What was found.
+        by_role: What was found.
         notes: Variables that the user may expect to be read, and why they are not.
         alternatives: Variables that could have been taken instead, and would give another answer.
         questions: The roles that are missing or ambiguous.
@@ -59,39 +59,41 @@ class Casting:
         self._free = dict(workspace.values)  # The variables that the user gave no role.
         chosen = self._chosen()
 
-        casts: list[Cast] = [{}]
+        trials: list[ByRole] = [{}]
         pools: dict[str, list[Variable]] = {}
         for role in ("signatures", "gains", "received", "transmit_power", "noise_power", "antennas", "upper"):
-            role = self._observation(casts) if role == "received" else role
+            role = self._observation(trials) if role == "received" else role
             pool = pools[role] = [chosen[role]] if role in chosen else self._recognised(role, "covariance" in pools)
             # Where nothing fits, a role that is needed keeps its candidate, so that the sizes can be reported.
             needed = role in chosen or role not in ("antennas", "upper")
-            casts = _extended(casts, self._best(pool)) or [{**casts[0], role: v} for v in pool[:1] if needed] or casts
-        self.cast = dict(casts[0])
+            trials = (
+                _extended(trials, self._best(pool)) or [{**trials[0], role: v} for v in pool[:1] if needed] or trials
+            )
+        self.by_role = dict(trials[0])
         for role, pool in pools.items():
-            if role in self.cast:
-                self._weigh(role, pool, casts)
+            if role in self.by_role:
+                self._weigh(role, pool, trials)
             else:
                 self._without(role, pool)
-        if _IF_MISSING.keys() - {"received" if role == "covariance" else role for role in self.cast}:
+        if _IF_MISSING.keys() - {"received" if role == "covariance" else role for role in self.by_role}:
             held = ", ".join(sorted(workspace.values, key=str.lower))
             self.questions.append(Question(f"The file holds: {held or 'nothing'}."))
 
     def unused(self, role: str) -> list[Variable]:
         """The variables without a role whose values suit this one, in alphabetical order."""
         found = []
-        for name in sorted(self._free.keys() - {variable.name for variable in self.cast.values()}):
+        for name in sorted(self._free.keys() - {variable.name for variable in self.by_role.values()}):
             with contextlib.suppress(ValueError):
                 found.append(self._variable(role, name, self._free[name], most=_MOST_EXPANDED))
         return [variable for variable in found if is_suited(variable)]
 
     def candidates(self, role: str) -> list[Variable]:
         """The unused variables whose shape suits this role too, if need be with several sequences for each device."""
-        rest = {r: variable for r, variable in self.cast.items() if not {r, role} <= set(OBSERVATIONS)}
-        casts = ({**rest, role: variable} for variable in self.unused(role))
-        return [cast[role] for cast in casts if _fit(cast) or any(sequence_readings(cast))]
+        rest = {r: variable for r, variable in self.by_role.items() if not {r, role} <= set(OBSERVATIONS)}
+        trials = ({**rest, role: variable} for variable in self.unused(role))
+        return [by_role[role] for by_role in trials if _fit(by_role) or any(sequence_readings(by_role))]
 
-    def rivals(self, role: str, taken: np.ndarray, sizes: Sizes) -> list[Variable]:
+    def rivals(self, role: str, taken: np.ndarray, sizes: AxisSizes) -> list[Variable]:
         """The unused variables that fit as well as the array that was taken for its name, and have other values.
 
         Recognised names are left out, since they were weighed already, and so is the transmit power, which has a note.
@@ -130,7 +132,7 @@ class Casting:
             raise Unclear(*self.questions)
         return chosen
 
-    def _observation(self, casts: list[Cast]) -> str:
+    def _observation(self, trials: list[ByRole]) -> str:
         """The received signal holds more digits, so it is preferred, unless only the covariance is named outright."""
         for role in OBSERVATIONS:
             if self.options.get(role) is not None:
@@ -139,7 +141,9 @@ class Casting:
         for role in OBSERVATIONS:
             if any(names.is_own(role, variable.name) for variable in pools[role]):
                 return role
-        fits = {r: any(any(axes.readings({**cast, r: v})) for cast in casts for v in pools[r]) for r in OBSERVATIONS}
+        fits = {
+            r: any(any(axes.readings({**by_role, r: v})) for by_role in trials for v in pools[r]) for r in OBSERVATIONS
+        }
         if fits["covariance"] and not fits["received"]:
             self.notes += [_misfit(variable) for variable in pools["received"]]
             return "covariance"
@@ -176,10 +180,10 @@ class Casting:
         likely = [variable for variable in pool if not self._is_last_resort(variable)]
         return likely or [variable for variable in pool if variable.array.size > 1] or pool
 
-    def _weigh(self, role: str, pool: list[Variable], casts: list[Cast]) -> None:
+    def _weigh(self, role: str, pool: list[Variable], trials: list[ByRole]) -> None:
         """Ask, warn or note, where there was more than one candidate."""
-        taken, survivors = self.cast[role], {cast[role].name for cast in casts if role in cast}
-        used = {variable.name for variable in self.cast.values()}
+        taken, survivors = self.by_role[role], {by_role[role].name for by_role in trials if role in by_role}
+        used = {variable.name for variable in self.by_role.values()}
         others = [v for v in pool if v.name not in used and not _same(v.array, taken.array)]
         equals = [
             v for v in others if v.name in survivors and names.is_own(role, v.name) == names.is_own(role, taken.name)
@@ -194,12 +198,13 @@ class Casting:
         start = f"{listed([taken])} is taken as the {noun(role)}, but"
         if role == "gains" and taken.array.size == 1 and self.options.get(role) is None:
             unknown = [v for v in self.unused(role) if v.array.size > 1 and not names.is_recognised(role, v.name)]
-            unknown = [v for v in unknown if _fit({**self.cast, role: v})]
+            unknown = [v for v in unknown if _fit({**self.by_role, role: v})]
             if unknown := [v for v in unknown if (v.array != np.floor(v.array)).any()]:  # Not counts or indices.
                 self.alternatives.append(Question(f"{start} {listed(unknown)} could be too (see --gains)."))
         for other in others:
             if other.name in survivors or (
-                (self._needs_db(other) or other.array.size > taken.array.size == 1) and _fit({**self.cast, role: other})
+                (self._needs_db(other) or other.array.size > taken.array.size == 1)
+                and _fit({**self.by_role, role: other})
             ):
                 in_db = {IN_DB[role]: True} if self._needs_db(other) else {}
                 flags = " ".join([names.flag(role), other.name, *map(names.flag, in_db)])
@@ -230,17 +235,22 @@ def listed(variables: list[Variable]) -> str:
     return ", ".join(f"{variable.name} ({size})" for variable, size in zip(variables, sizes, strict=True))
 
 
-def _extended(casts: list[Cast], pool: list[Variable]) -> list[Cast]:
-    """Each cast with each candidate that fits it."""
-    grown: list[Cast] = [
-        {**cast, v.role: v} for cast in casts for v in pool if v.name not in {x.name for x in cast.values()} - {GIVEN}
+def _extended(trials: list[ByRole], pool: list[Variable]) -> list[ByRole]:
+    """Each assignment of roles, with each candidate that fits it."""
+    grown: list[ByRole] = [
+        {**by_role, v.role: v}
+        for by_role in trials
+        for v in pool
+        if v.name not in {x.name for x in by_role.values()} - {GIVEN}
     ]
-    return [cast for cast in grown if _fit(cast)][:_MOST_CASTS]
+    return [by_role for by_role in grown if _fit(by_role)][:_MOST_CASTS]
 
 
-def _fit(cast: Cast) -> bool:
-    stacked = (reading[role] for role in OBSERVATIONS if role in cast for reading, _ in axes.stackings(cast, role))
-    return any(axes.readings(cast)) or any(re.search(r"\(B|B\)", letters) for letters in stacked)
+def _fit(by_role: ByRole) -> bool:
+    stacked = (
+        reading[role] for role in OBSERVATIONS if role in by_role for reading, _ in axes.stackings(by_role, role)
+    )
+    return any(axes.readings(by_role)) or any(re.search(r"\(B|B\)", letters) for letters in stacked)
 
 
 def _same(one: np.ndarray, other: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Bool
 from jaxmcad.files.formats.values import Value, arrays_of
 from jaxmcad.files.formats.workspace import Workspace
 from jaxmcad.files.reading import axes, names
-from jaxmcad.files.reading.axes import Cast, Sizes
+from jaxmcad.files.reading.axes import AxisSizes, ByRole
 from jaxmcad.files.reading.candidates import Choice, Variable, as_variable, is_mask, look_up
 from jaxmcad.files.reading.questions import Question, Unclear
 
@@ -34,10 +34,10 @@ class Truth(NamedTuple):
     doubt: str | None = None
 
 
-def claims(workspace: Workspace, choice: Choice, cast: Cast) -> list[Claim]:
+def claims(workspace: Workspace, choice: Choice, by_role: ByRole) -> list[Claim]:
     if choice is not None:
         return [Claim(*look_up("truth", choice, workspace.values), asked=True, sure=True)]
-    used = {variable.name for variable in cast.values()}
+    used = {variable.name for variable in by_role.values()}
     found = [
         Claim(name, value, None, asked=False, sure=names.is_own("truth", name))
         for name, value in workspace.values.items()
@@ -46,8 +46,8 @@ def claims(workspace: Workspace, choice: Choice, cast: Cast) -> list[Claim]:
     return [claim for claim in found if claim.sure] or found
 
 
-def with_evidence(cast: Cast, found: list[Claim]) -> Cast:
-    """`cast`, and the truth too if its size says something about the axes.
+def with_evidence(by_role: ByRole, found: list[Claim]) -> ByRole:
+    """`by_role`, and the truth too if its size says something about the axes.
 
     Any mask can look like the truth, so one that the user did not name may choose a reading but not overturn one.
     """
@@ -55,27 +55,27 @@ def with_evidence(cast: Cast, found: list[Claim]) -> Cast:
     for claim in found:
         with contextlib.suppress(ValueError):
             variable = as_variable("truth", claim.name, claim.value, claim.axes)
-            variable = variable._replace(sequences=cast["signatures"].sequences)
+            variable = variable._replace(sequences=by_role["signatures"].sequences)
             axes.require_letters(variable)
             unsigned = np.isrealobj(variable.array) and (variable.array >= 0).all()
             if (claim.sure and unsigned) or (variable.array.size > 1 and is_mask(abs(variable.array))):
                 masks.append(variable)
     if len(masks) != 1:
-        return cast
-    both = {**cast, "truth": masks[0]}
-    without, with_truth = axes.plainest(cast), axes.plainest(both)
+        return by_role
+    both = {**by_role, "truth": masks[0]}
+    without, with_truth = axes.plainest(by_role), axes.plainest(both)
 
     def agree(letters: str) -> bool:
         return any(all(a.get(x) == b.get(x) for x in letters) for _, a in without for _, b in with_truth)
 
     if found[0].asked:
-        return both if with_truth else cast
+        return both if with_truth else by_role
     if agree("LMD") and not agree("TB"):
         raise axes.ambiguity(both, without + with_truth)
-    return both if agree("TB") else cast
+    return both if agree("TB") else by_role
 
 
-def read(found: list[Claim], sizes: Sizes, first: int) -> tuple[Truth | None, list[str]]:
+def read(found: list[Claim], sizes: AxisSizes, first: int) -> tuple[Truth | None, list[str]]:
     """The truth, and a note on each claim that was left. `first` is the number of the first device in a list."""
     truths, notes = [], []
     for claim in found:
@@ -91,12 +91,12 @@ def read(found: list[Claim], sizes: Sizes, first: int) -> tuple[Truth | None, li
     return (best[0], []) if best else (None, notes)
 
 
-def of_devices(active: Bool[np.ndarray, "*T columns"], sizes: Sizes) -> Bool[np.ndarray, "*T devices"]:
+def of_devices(active: Bool[np.ndarray, "*T columns"], sizes: AxisSizes) -> Bool[np.ndarray, "*T devices"]:
     """Which devices are active, from a mask of columns or of devices."""
     return np.asarray(active.reshape(*active.shape[:-1], sizes["D"] // sizes["Q"], -1).any(-1))
 
 
-def _most_trusted(truths: list[Truth], sizes: Sizes) -> list[Truth]:
+def _most_trusted(truths: list[Truth], sizes: AxisSizes) -> list[Truth]:
     """A mask of devices says less than a list or a signal of columns, so it is taken only if they contradict it."""
     fine = [truth for truth in truths if truth.active.shape[1] == sizes["D"]]
     coarse = [truth for truth in truths if truth.active.shape[1] < sizes["D"]]
@@ -104,7 +104,7 @@ def _most_trusted(truths: list[Truth], sizes: Sizes) -> list[Truth]:
     return [truth for truth in fine if truth.is_mask] or agreeing or coarse
 
 
-def _of_columns_or_devices(claim: Claim, sizes: Sizes, first: int) -> Truth:
+def _of_columns_or_devices(claim: Claim, sizes: AxisSizes, first: int) -> Truth:
     if sizes["Q"] == 1:
         return _truth(claim, sizes, first)
     coarse, devices = None, sizes["D"] // sizes["Q"]
@@ -125,7 +125,7 @@ def _of_columns_or_devices(claim: Claim, sizes: Sizes, first: int) -> Truth:
     )
 
 
-def _truth(claim: Claim, sizes: Sizes, first: int) -> Truth:
+def _truth(claim: Claim, sizes: AxisSizes, first: int) -> Truth:
     arrays = arrays_of("it", claim.value)
     if any(array.dtype.kind not in "biufc" or not np.isfinite(array).all() for array in arrays):
         raise ValueError("it holds something other than finite numbers")
@@ -145,7 +145,7 @@ def _truth(claim: Claim, sizes: Sizes, first: int) -> Truth:
         raise
 
 
-def _by_device(claim: Claim, sizes: Sizes) -> list[Truth]:
+def _by_device(claim: Claim, sizes: AxisSizes) -> list[Truth]:
     """One for each reading in which the variable has an axis of devices."""
     try:
         variable = as_variable("truth", claim.name, claim.value, claim.axes)
@@ -162,7 +162,7 @@ def _by_device(claim: Claim, sizes: Sizes) -> list[Truth]:
     return [truth for truth in truths if truth is not None]
 
 
-def _nonzero(claim: Claim, variable: Variable, letters: str, sizes: Sizes) -> Truth | None:
+def _nonzero(claim: Claim, variable: Variable, letters: str, sizes: AxisSizes) -> Truth | None:
     signal, count, noun = axes.arrange(variable, letters, sizes), sizes["D"], _noun(sizes)
     active, description = signal != 0, axes.describe(variable, letters)
     if not is_mask(signal):
@@ -178,7 +178,7 @@ def _nonzero(claim: Claim, variable: Variable, letters: str, sizes: Sizes) -> Tr
     return Truth(active[:, 0, :, 0], description, is_mask(signal)) if (active == active[:, :1, :, :1]).all() else None
 
 
-def _listed(claim: Claim, arrays: list[np.ndarray], sizes: Sizes, first: int) -> Truth:
+def _listed(claim: Claim, arrays: list[np.ndarray], sizes: AxisSizes, first: int) -> Truth:
     slots, count, noun = sizes["T"], sizes["D"], _noun(sizes)
     numbers = np.concatenate([array.ravel() for array in arrays])
     doubtful = numbers.size < 2 or is_mask(numbers) or names.spelling(claim.name) == "a"  # Perhaps a count.
@@ -206,5 +206,5 @@ def _listed(claim: Claim, arrays: list[np.ndarray], sizes: Sizes, first: int) ->
     return Truth(masks[0], f"{claim.name}, active {noun}s as a list of their numbers, from {first}")
 
 
-def _noun(sizes: Sizes) -> str:
+def _noun(sizes: AxisSizes) -> str:
     return "device" if sizes["Q"] == 1 else "column"

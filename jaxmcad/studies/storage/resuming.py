@@ -12,11 +12,10 @@ from jaxmcad.detectors.names import Choice
 from jaxmcad.files.writing import PathLike, require_writable
 from jaxmcad.metrics.curves import ErrorCurve
 from jaxmcad.metrics.functions import AT_HALF, TOP_K
-from jaxmcad.programs.names import is_our_code
 from jaxmcad.studies import settings, sketch
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.plan import Plan, by_point
-from jaxmcad.studies.sketch import ANSWER, CHANNELS, DRAWN, METRIC, SCORES, SETTING, SMALL_SCORES, Nudged, Sketch
+from jaxmcad.studies.sketch import ANSWER, CHANNELS, DRAWN, METRIC, SCORES, SETTING, SMALL_SCORES, Sketch
 from jaxmcad.studies.storage.study_file import read_study
 from jaxmcad.studies.study import Study
 from jaxmcad.version import __version__
@@ -79,7 +78,7 @@ class _Runs:
     def nudged(self) -> list[dict[str, list[Sketch]]]:
         """Both ways, so that one of them tips any decision that rounding could."""
         try:
-            return [self._run(Nudged.of(self.job, sign)) for sign in (1, -1)]
+            return [self._run(self.job._replace(nudge=sign * sketch.NUDGE)) for sign in (1, -1)]
         except DetectorError:  # The user's code may insist on exact signatures.
             return []
 
@@ -90,7 +89,7 @@ class _Runs:
 def _unchecked(file: _File, old: ErrorCurve, runs: _Runs, name: str) -> Iterator[str]:
     """A warning for each thing that the file is too old to show."""
     job, parts = runs.job, old.sketch[0] if old.sketch else {}
-    ours, unknown = is_our_code(job.detectors[name]), []
+    ours, unknown = job.detectors[name].is_built_in, []
     if not parts and not (ours and job.source.is_ours and not job.metrics):
         unknown.append("your code")
     elif not parts and file.version != __version__:
@@ -114,7 +113,7 @@ def _compared(file: _File, old: Sequence[Sketch], runs: _Runs, name: str, is_des
 
     `is_described` says that the settings hold all of the detector's options.
     """
-    job, new, ours = runs.job, runs.first[name], is_our_code(runs.job.detectors[name])
+    job, new, ours = runs.job, runs.first[name], runs.job.detectors[name].is_built_in
     tolerance = max(job.limits.tol or 0, 1e-3) * (10 if ours else 1)  # Our options have been compared already.
     changed = {part: change for part, change in sketch.changes(old, new, tolerance).items() if change > 1}
 

@@ -143,7 +143,7 @@ def _pack(job: Job) -> bytes:
         return buffer.getvalue()
 
     given = (
-        *job.detectors.values(),
+        *(setup.detector for setup in job.detectors.values()),
         *job.metrics.values(),
         getattr(job.source.scenario, "scenario", job.source.scenario),
     )

@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmcad.likelihood.curvature import Metric
-from jaxmcad.solvers.scaled_descent import begin, propose
+from jaxmcad.likelihood.curvature import RoughFisher
+from jaxmcad.solvers.scoring import Search, propose
 
 
 @pytest.mark.parametrize("strength", [0.1, 3, 30])
@@ -14,8 +14,8 @@ def test_a_proposal_minimises_the_model_over_the_box(strength):
         coupling, gradient = strength * rng.random((4, 300)) ** 6, rng.normal(size=300)
         start, low, high = 0.1 * (rng.random(300) < 0.2), np.zeros(300), np.full(300, 0.1)
 
-        metric = Metric(jnp.ones(300), jnp.asarray(coupling))
-        search = begin(jnp.asarray(start), jnp.zeros(()), jnp.asarray(gradient), metric)._replace(length=1.0)
+        fisher = RoughFisher(jnp.ones(300), jnp.asarray(coupling))
+        search = Search(jnp.asarray(start), jnp.asarray(gradient), fisher, length=1.0, recent=None)
         proposal = propose(search, low, high)
         slope = gradient + (np.eye(300) + coupling.T @ coupling) @ (proposal - start)
         np.testing.assert_allclose(np.clip(proposal - slope, low, high), proposal, atol=1e-8)

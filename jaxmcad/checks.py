@@ -1,0 +1,132 @@
+"""The checks on the arrays that make up a problem.
+
+Shapes are always known, so a wrong one raises at once. Values may be traced, so what is wrong with them is returned as
+`Findings`. The caller raises those that are known, and a status reports the others.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Num, Shaped
+
+from jaxmcad.numerics import roots
+from jaxmcad.numerics.arrays import as_count, as_numbers, namespace, require_shape, station_hint
+from jaxmcad.numerics.matrices import adjoint
+from jaxmcad.numerics.roots import Root
+from jaxmcad.numerics.shapes import AnyArray
+from jaxmcad.status import Findings, Outcome
+
+
+class Given(NamedTuple):
+    """All of a problem's arrays but its data, in the precision that they came in."""
+
+    signatures: Shaped[AnyArray, "L D"]
+    gains: Shaped[AnyArray, "B D"]
+    noise_power: Shaped[AnyArray, "*B"]
+    antennas: Shaped[AnyArray, "*B"] | None
+    upper: Shaped[AnyArray, "*D"]
+
+
+def checked_shapes(signatures: Any, gains: Any, noise_power: Any, antennas: Any = None, upper: Any = 1.0) -> Given:
+    signatures, gains = as_numbers("signatures", signatures), as_numbers("gains", gains, real=True)
+    if signatures.ndim != 2 or signatures.size == 0:
+        raise ValueError(f"signatures must have shape (L, D), and not be empty, but has shape {signatures.shape}.")
+    columns = signatures.shape[1]
+    if gains.ndim != 2 or gains.size == 0 or gains.shape[1] != columns:
+        raise ValueError(
+            f"gains must have shape (B, {columns}), a column for each column of signatures, "
+            f"but has shape {gains.shape}.{station_hint('gains', gains.shape, (1, columns))}"
+        )
+    return Given(
+        signatures,
+        gains,
+        _one_or_each("noise_power", noise_power, len(gains), "station"),
+        None if antennas is None else _one_or_each("antennas", antennas, len(gains), "station"),
+        _one_or_each("upper", upper, columns, "column of signatures"),
+    )
+
+
+def _one_or_each(name: str, value: Any, size: int, owner: str) -> Shaped[AnyArray, "*size"]:
+    array = as_numbers(name, value, real=True)
+    require_shape(name, array, (), (size,), meaning=f"one value or one for each {owner}")
+    return array
+
+
+def checked_covariance(covariance: Any, given: Given) -> Shaped[AnyArray, "B L L"]:
+    length, stations, matrix = len(given.signatures), len(given.gains), as_numbers("covariance", covariance)
+    require_shape("covariance", matrix, (stations, length, length), meaning="which is (B, L, L)")
+    return matrix
+
+
+def checked_sequences(sequences: Any, given: Given) -> int:
+    if isinstance(sequences, jax.core.Tracer):
+        raise TypeError("sequences sets a shape, so it cannot be traced: make it a static argument.")
+    sequences, columns = as_count("sequences", sequences), given.signatures.shape[1]
+    if columns % sequences:
+        raise ValueError(f"sequences ({sequences}) must divide the number of columns of signatures ({columns}).")
+    return sequences
+
+
+def checked_received(
+    received: ArrayLike | Sequence[Any], stations: int, length: int
+) -> tuple[Shaped[AnyArray, "B L M"], Num[AnyArray, "*stations"]]:
+    """The received signal as one array, with zeros for the antennas that a station lacks, and the true counts."""
+    if isinstance(received, list | tuple):
+        blocks = [as_numbers("received", block) for block in received]
+        shapes = [block.shape for block in blocks]
+    else:
+        blocks = as_numbers("received", received)
+        shapes = [blocks.shape[1:]] * len(blocks) if blocks.ndim else []
+    if len(shapes) != stations or any(len(shape) != 2 or shape[0] != length or shape[1] == 0 for shape in shapes):
+        found: Any = shapes if isinstance(blocks, list) else blocks.shape
+        hint = "" if isinstance(blocks, list) else station_hint("received", found, (stations, length, *found[-1:]))
+        raise ValueError(
+            f"received must have shape ({stations}, {length}, M), which is (B, L, M), but has {found}.{hint}"
+        )
+    counts = np.array([shape[1] for shape in shapes])
+    if isinstance(blocks, list):
+        xp = namespace(blocks)
+        blocks = xp.stack([xp.pad(block, ((0, 0), (0, counts.max() - block.shape[1]))) for block in blocks])
+    if namespace(blocks) is np and not np.isfinite(blocks).all():
+        raise ValueError("received holds NaN or infinity.")
+    return blocks, counts if np.ptp(counts) else counts[0]
+
+
+def live_antennas(signal: Shaped[AnyArray, "B L M"], counts: Num[AnyArray, "..."]) -> Num[AnyArray, "..."]:
+    """`counts`, less the antennas that hold only zeros. One traced count cannot become several, so it becomes NaN."""
+    xp = namespace(signal)
+    live = (signal != 0).any(1).sum(1)
+    live = xp.where(live > 0, live, counts)
+    if counts.ndim or xp is np and np.ptp(live):
+        return live
+    return xp.where((live == live[0]).all(), live[0], np.nan)
+
+
+def model_faults(given: Given) -> Findings:
+    signatures, gains, noise_power, antennas, upper = given
+    with np.errstate(invalid="ignore"):
+        return {
+            Outcome.signatures_not_finite: ~_is_finite(signatures),
+            Outcome.gains_not_finite: ~_is_finite(gains),
+            Outcome.gains_negative: (gains < 0).any(),
+            Outcome.noise_power_invalid: ~(_is_finite(noise_power) & (noise_power > 0).all()),
+            Outcome.antennas_invalid: antennas is not None and ~((antennas >= 1) & (antennas % 1 == 0)).all(),
+            Outcome.upper_invalid: ~(upper > 0).all(),
+        }
+
+
+def covariance_faults(covariance: Shaped[AnyArray, "B L L"], root: Root) -> Findings:
+    # A slight skew does no harm, since it is averaged away.
+    with np.errstate(invalid="ignore"):
+        skewed = abs(1.0 * covariance - adjoint(covariance)) > roots.slack(covariance, root.rounding + 1e-8)
+    return {
+        Outcome.covariance_not_finite: ~_is_finite(covariance),
+        Outcome.covariance_not_hermitian: skewed.any(),
+        Outcome.covariance_indefinite: ~_is_finite(root.factor),
+    }
+
+
+def _is_finite(array: Shaped[AnyArray, "..."]) -> Bool[AnyArray, ""]:
+    return namespace(array).isfinite(array).all()

@@ -1,0 +1,41 @@
+"""The change in f when two devices move at once.
+
+Let the 2 × 2 matrices X and Y hold s_mᴴ Σ⁻¹ s_n and s_mᴴ Σ⁻¹ C Σ⁻¹ s_n for the two, with the gains included in s, and
+let the diagonal matrix Δ hold their moves. By Woodbury's identity, a station's share of f changes by
+
+    log det(I + Δ X) − tr((I + Δ X)⁻¹ Δ Y)
+
+That is the formula of `moves.py` with matrices in place of numbers. Here its 2 × 2 inverse is written out.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmcad.likelihood.model import Model
+from jaxmcad.numerics import products
+from jaxmcad.numerics.matrices import adjoint, diagonal, squared
+from jaxmcad.numerics.shapes import Matrices
+
+
+def pair_changes(
+    model: Model,
+    whitener: Matrices,
+    devices: tuple[Int[Array, "F"], Int[Array, "F"]],
+    first_moves: Float[Array, "choices B F 1"],
+    second_moves: Float[Array, "choices B F F"],
+) -> Float[Array, "choices F F"]:
+    """For each pair of one of the first `devices` and one of the second. A move may differ from station to station."""
+    model, size = model.among(jnp.concatenate(devices)), len(devices[0])
+    columns = products.transform(whitener, model._columns).complex() * jnp.sqrt(model._gains)[:, None]
+    all_x = adjoint(columns) @ columns
+    all_y = adjoint(columns) @ products.sandwich(whitener, model.covariance) @ columns
+    x, x_cross = diagonal(all_x.real), all_x[:, :size, size:]
+    y, y_cross = diagonal(all_y.real), all_y[:, :size, size:]
+
+    first_alone = 1 + first_moves * x[:, :size, None]
+    second_alone = 1 + second_moves * x[:, None, size:]
+    both = first_moves * second_moves
+    determinant = first_alone * second_alone - both * squared(x_cross)
+    own = first_moves * y[:, :size, None] * second_alone + second_moves * y[:, None, size:] * first_alone
+    fit = (own - 2 * both * (x_cross * y_cross.conj()).real) / determinant
+    return jnp.tensordot(model.weights, jnp.log(determinant) - fit, (0, 1))

@@ -1,0 +1,63 @@
+"""A truncated Newton step: the quadratic model of f is minimised, but only roughly, over a box and a trust region."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmcad.likelihood import curvature, stopping
+from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.objective import Point
+from jaxmcad.numerics.arrays import divide
+from jaxmcad.numerics.shapes import Chosen, Scalar, Subvector, Vector
+from jaxmcad.solvers.algorithm import Work
+from jaxmcad.solvers.quadratic import minimise_quadratic
+from jaxmcad.solvers.scoring import Search
+
+_FLAT = 0.2  # A step's curvature, over that of its devices one by one.
+
+
+def propose(
+    model: Model,
+    point: Point,
+    search: Search,
+    chosen: Chosen,
+    low: Vector,
+    trust_radius: Scalar,
+    distance: Scalar,
+    tol: Scalar,
+) -> tuple[Vector, Work]:
+    """The next estimate, in which only the chosen devices have moved. `distance` is the point's scaled distance."""
+    fisher = search.fisher.among(chosen)
+    start, gradient, upper = point.activity[chosen], search.gradient[chosen], model.upper[chosen]
+    reach = divide(trust_radius, fisher.scale)
+    floor, ceiling = jnp.maximum(low[chosen], start - reach), jnp.minimum(upper, start + reach)
+
+    hessian = curvature.steering_hessian(model, point, chosen, fisher.scale)
+    forcing = _forcing_term(distance, stopping.distance(start, gradient, fisher.scale, upper), tol)
+    end, work = minimise_quadratic(hessian, start, gradient, fisher, floor, ceiling, forcing)
+
+    corrected = start + halley_correction(model, point.x[:, chosen], fisher.scale, gradient, end - start)
+    end = jnp.where((end > floor) & (end < ceiling), jnp.clip(corrected, floor, ceiling), end)
+    return point.activity.at[chosen].set(end), work
+
+
+def _forcing_term(scaled_distance: Scalar, distance: Scalar, tol: Scalar) -> Scalar:
+    """The share of the gradient that the inner solver may leave.
+
+    The quadratic model is itself off by about the scaled distance squared, and by rounding. So it is wasted work to go
+    further than that, or far under `tol`.
+    """
+    return jnp.clip(jnp.maximum(0.1 * scaled_distance, 0.2 * tol / distance), 1e-4, 0.1)
+
+
+def halley_correction(
+    model: Model, x: Float[Array, "B F"], scale: Subvector, gradient: Subvector, move: Subvector
+) -> Subvector:
+    """Newton's `move`, corrected for each device's own third derivative. For one device at one station it is exact.
+
+    Halley's method divides Newton's move d by 1 + d f‴ / (2 f″). Near the optimum y is about x, so f″ is Σ_b w_b x_b²
+    and f‴ is −4 Σ_b w_b x_b³. In the scaled variables the divisor is then 1 − 2 · skew · step.
+    """
+    step, skew = move * scale, model.over_stations(divide(x, scale) ** 3)
+    # In an ill-conditioned direction the devices make up for each other, and their own derivatives say nothing.
+    steepness = jnp.clip(divide(-gradient @ move, _FLAT * step @ step), 0, 1)
+    return move / jnp.maximum(1 - 2 * steepness * skew * step, 0.5)

@@ -1,0 +1,136 @@
+"""From an algorithm to a `Solution`: check the input, run the loop, and say how it ended."""
+
+import functools
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxmcad.likelihood import stopping
+from jaxmcad.likelihood.model import Model, for_many_evaluations, model_of
+from jaxmcad.likelihood.objective import evaluate
+from jaxmcad.likelihood.precision import is_imprecise
+from jaxmcad.numerics.arrays import as_count, as_key, as_numbers, namespace, require_shape, standard_numerics
+from jaxmcad.numerics.display import with_values
+from jaxmcad.numerics.shapes import AnyArray, Flag, Scalar, Vector
+from jaxmcad.problem import Problem, as_activity
+from jaxmcad.programs import mappings
+from jaxmcad.solvers.algorithm import Algorithm
+from jaxmcad.solvers.derivatives import differentiable
+from jaxmcad.solvers.loop import Run, iterate
+from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, is_, raise_known
+
+
+class Solution(eqx.Module):
+    """What `solve` returns.
+
+    Attributes:
+        activity: The estimate, of shape (D,). A device is declared active when it is over a threshold. It is NaN if
+            the input was invalid.
+        objective: f at the estimate.
+        residual: The paper's KKT residual at the estimate.
+        converged: Whether a fresh evaluation met the stopping rule, on data that is precise enough.
+        status: How it ended; prints as a sentence that says what to do.
+        iterations: The number of outer iterations.
+        stats: Totals of `checks` (a device's move was computed) and `updates` (it was not zero).
+        history: On request, `objective` and `residual` before each iteration, and the `set_size`, `checks` and
+            `updates` of that iteration. Row `iterations` describes the end; later rows hold NaN and 0.
+    """
+
+    activity: Float[Array, "D"]
+    objective: Float[Array, ""]
+    residual: Float[Array, ""]
+    converged: Bool[Array, ""]
+    status: Status
+    iterations: Int[Array, ""]
+    stats: dict[str, Int[Array, ""]]
+    history: dict[str, Array] | None
+
+    def __repr__(self) -> str:
+        return with_values(self)
+
+
+def solve_with(
+    problem: Problem,
+    algorithm: Algorithm,
+    key: PRNGKeyArray | None = None,
+    initial: ArrayLike | None = None,
+    tol: ArrayLike = 1e-3,
+    max_iterations: int | None = None,
+    history: bool = False,
+) -> Solution:
+    """The arguments are those of `solve`."""
+    max_iterations = algorithm.default_iterations if max_iterations is None else max_iterations
+    max_iterations = as_count("max_iterations", max_iterations, least=0)
+    tolerance = as_numbers("tol", tol, real=True)
+    require_shape("tol", tolerance, (), meaning="a single number")
+    start = None if initial is None else as_activity("initial", initial, problem)
+    raise_known(_argument_faults(start, problem.upper, tolerance))
+    key = jax.random.key(0) if key is None else as_key("key", key)
+    return _solve(problem, algorithm, key, start, tolerance, max_iterations, bool(history))
+
+
+@functools.partial(mappings.jit, static_argnames=("max_iterations", "history"))
+@standard_numerics
+def _solve(
+    problem: Problem,
+    algorithm: Algorithm,
+    key: PRNGKeyArray,
+    initial: Vector | None,
+    tol: Array,
+    max_iterations: int,
+    history: bool,
+) -> Solution:
+    model, faults = model_of(problem)
+    faults = {**faults, **_argument_faults(initial, model.upper, tol)}
+    run_loop = for_many_evaluations(functools.partial(_run, max_iterations=max_iterations, history=history))
+    run, is_spoilt = run_loop(model, algorithm, key, initial, tol.astype(float), ~any_of(faults))
+
+    ending = {Outcome.imprecise: is_spoilt, Outcome.breakdown: run.is_broken, Outcome.max_iterations: ~run.has_met_rule}
+    status = first_of({**faults, **ending}, Outcome.converged if algorithm.maximises_likelihood else Outcome.baseline)
+    converged, point = is_(status, Outcome.converged), run.answer
+    activity, objective = differentiable(algorithm.maximises_likelihood, problem, point, converged)
+    return Solution(
+        activity=activity,
+        objective=objective,
+        residual=stopping.residual(point.activity, point.gradient, jax.lax.stop_gradient(model.upper)),
+        converged=converged,
+        status=status,
+        iterations=run.iterations,
+        stats={"checks": run.work.checks, "updates": run.work.updates},
+        history=run.history,
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("max_iterations", "history"))
+@standard_numerics
+def _run(
+    model: Model,
+    algorithm: Algorithm,
+    key: PRNGKeyArray,
+    initial: Vector | None,
+    tol: Scalar,
+    is_valid: Flag,
+    *,
+    max_iterations: int,
+    history: bool,
+) -> tuple[Run, Flag]:
+    """The run, with its answer in the problem's own basis, and whether rounding has spoilt the data."""
+    view = algorithm.view(model)
+    start = algorithm.start(view) if initial is None else initial
+    run = iterate(view, algorithm, start, key, tol, max_iterations, history, is_valid)
+    point = run.answer
+    if not algorithm.maximises_likelihood:  # Its view may be of another model, but the answer reports the true f.
+        view = model.conditioned()
+        point = evaluate(view, point.activity, stopping.ACCURACY * tol)
+    point = point._replace(whitener=point.whitener @ view.basis)
+    return run._replace(answer=point, state=None), is_imprecise(model, point.whitener)
+
+
+def _argument_faults(initial: Float[AnyArray, "D"] | None, upper: AnyArray, tol: AnyArray) -> Findings:
+    found = {Outcome.tol_invalid: ~(tol > 0)}
+    if initial is not None:
+        xp = namespace(initial, upper)
+        start = xp.asarray(initial)
+        found[Outcome.initial_invalid] = ~xp.all(xp.isfinite(start) & (start >= 0) & (start <= xp.asarray(upper)))
+    return found
