@@ -7,13 +7,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxmcad.detector import Detection, Detector, Knowledge, Limits, Observation, Setup
-from jaxmcad.likelihood.model import Model, model_of
+from jaxmcad.likelihood.model import model_of
 from jaxmcad.likelihood.moves import Terms, best_move
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.likelihood.tracking import Tracked
-from jaxmcad.numerics.arrays import as_numbers, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_numbers, require_shape
 from jaxmcad.numerics.control import choose, repeat_while, sequential_on_cpu
-from jaxmcad.numerics.shapes import AnyArray, Count, Flag, Scalar, Vector
+from jaxmcad.numerics.shapes import AnyArray, Count, Scalar, Vector
 from jaxmcad.problem import Problem, require_single
 from jaxmcad.programs import mappings
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, raise_known
@@ -69,14 +69,8 @@ def _count_faults(count: AnyArray, problem: Problem) -> Findings:
 
 
 @mappings.jit
-@standard_numerics
 def _detect(problem: Problem, count: Array) -> Pursuit:
-    model, faults = model_of(problem)
-    faults = {**faults, **_count_faults(count, problem)}
-    count = lax.stop_gradient(jnp.where(any_of(faults), 0, count))
-    activity, is_spoilt = sequential_on_cpu(_pursue)(model.constant(), count)
-    status = first_of({**faults, Outcome.imprecise: is_spoilt}, Outcome.baseline)
-    return Pursuit(jnp.where(any_of(faults), jnp.nan, activity), status)
+    return sequential_on_cpu(_pursue)(*lax.stop_gradient((problem, count)))
 
 
 class _Progress(NamedTuple):
@@ -85,8 +79,9 @@ class _Progress(NamedTuple):
     tracked: Tracked
 
 
-def _pursue(model: Model, count: Array) -> tuple[Vector, Flag]:
-    """The activity, and whether rounding has spoilt it."""
+def _pursue(problem: Problem, count: Array) -> Pursuit:
+    model, faults = model_of(problem)
+    model, faults = model.constant(), {**faults, **_count_faults(count, problem)}
 
     def add_one(last: _Progress) -> _Progress:
         is_idle = last.activity == 0
@@ -97,9 +92,11 @@ def _pursue(model: Model, count: Array) -> tuple[Vector, Flag]:
         return _Progress(last.added + 1, activity, tracked.after(model, best.device, best.move))
 
     first = _Progress(jnp.array(0), jnp.zeros_like(model.upper), Tracked.at_zero(model))
-    last = repeat_while(lambda last: last.added < count, add_one, first)
+    last = repeat_while(lambda last: (last.added < count) & ~any_of(faults), add_one, first)
     whitener = last.tracked.whitener
-    return last.activity, is_imprecise(model, whitener) | ~jnp.isfinite(last.activity.sum() + whitener.sum())
+    is_spoilt = is_imprecise(model, whitener) | ~jnp.isfinite(last.activity.sum() + whitener.sum())
+    status = first_of({**faults, Outcome.imprecise: is_spoilt}, Outcome.baseline)
+    return Pursuit(jnp.where(any_of(faults), jnp.nan, last.activity), status)
 
 
 class _Candidate(NamedTuple):

@@ -10,13 +10,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood import stopping
-from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.model import Model, model_of
 from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.likelihood.updates import Coordinates
 from jaxmcad.numerics.arrays import standard_numerics
 from jaxmcad.numerics.control import only_if, repeat_while
 from jaxmcad.numerics.products import Split
 from jaxmcad.numerics.shapes import Count, Vector
+from jaxmcad.problem import Problem
 
 FULL_SWEEP_EVERY = 5  # The sweeps between visit only the most uncertain quarter of the devices.
 _BLOCK = 32  # Columns whose conditional probabilities are computed together.
@@ -43,10 +44,10 @@ class _Chain(NamedTuple):
 @functools.partial(jax.jit, static_argnames=("sweeps", "chains"))
 @standard_numerics
 def sample(
-    model: Model, start: Vector, prior: Prior, key: PRNGKeyArray, sweeps: int, chains: int
+    problem: Problem, start: Vector, prior: Prior, key: PRNGKeyArray, sweeps: int, chains: int
 ) -> Float[Array, "2 chains D"]:
     """Each chain's probabilities, and its mean factors, from the likelihood estimate `start`."""
-    model = model.conditioned()
+    model = model_of(problem)[0].constant().conditioned()  # The estimate's status has the problem's faults.
     order = jnp.argsort(margins(prior, evaluate(model, start, 1e-3)))
     model = model.among(prior.by_device(jnp.arange(start.size))[order].ravel())
     log_odds = jnp.broadcast_to(prior.sequence_log_odds(jnp.asarray(prior.rate)), order.shape)[order]

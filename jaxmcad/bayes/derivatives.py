@@ -19,7 +19,7 @@ from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood.model import Model, model_of
 from jaxmcad.likelihood.objective import evaluate_directly
 from jaxmcad.numerics.arrays import divide, standard_numerics
-from jaxmcad.numerics.control import in_any_instance
+from jaxmcad.numerics.control import in_any_instance, varying_like
 from jaxmcad.numerics.krylov import least_residual
 from jaxmcad.numerics.shapes import Flag, Matrices
 from jaxmcad.problem import Problem
@@ -49,6 +49,7 @@ def _implicit(primals: tuple[Problem, Prior, Run, Flag], tangents: PyTree) -> tu
     def whitened(problem: Problem) -> Model:
         return model_of(problem)[0].through(run.whitener).weighted_by_antennas()
 
+    problem, prior = varying_like((problem, prior), lambda: (problem, converged))  # As their tangents now do.
     model, d_model = jax.jvp(whitened, (problem,), (d_problem,))
 
     def update(belief: Belief, model: Model, prior: Prior) -> tuple[tuple[Answer, Belief], Expansion]:

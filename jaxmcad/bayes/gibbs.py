@@ -15,7 +15,6 @@ from jaxmcad.bayes.method import Posterior, PosteriorMethod, constant, likelihoo
 from jaxmcad.bayes.prior import Prior, require_power
 from jaxmcad.bayes.propagation import ExpectationPropagation
 from jaxmcad.detector import Knowledge, Limits, Setup
-from jaxmcad.likelihood.model import model_of
 from jaxmcad.numerics.arrays import as_count, as_key, standard_numerics, whole
 from jaxmcad.numerics.control import sequential_on_cpu
 from jaxmcad.prior import PowerPrior
@@ -72,11 +71,10 @@ class Gibbs(PosteriorMethod):
 def _by_sampling(
     problem: Problem, estimate: Solution, prior: Prior, key: PRNGKeyArray, sweeps: int, chains: int
 ) -> Posterior:
-    model, _ = model_of(problem)  # The estimate's status has the problem's faults.
     prior = lax.stop_gradient(prior.in_floats())
     faults = prior.faults(problem)
     run_chains = sequential_on_cpu(functools.partial(sample, sweeps=sweeps, chains=chains))
-    means = run_chains(model.constant(), estimate.activity, prior, key)
+    means = run_chains(problem, estimate.activity, prior, key)
     means = jnp.where(any_of(faults) | jnp.isnan(estimate.objective), jnp.nan, means)
     (probability, power), disagreement = means.mean(1), jnp.ptp(means[0], axis=0)
     probability = jnp.minimum(probability, 1)  # A sum over levels can round to just over 1.

@@ -14,7 +14,7 @@ from jaxmcad.bayes.derivatives import differentiable
 from jaxmcad.bayes.method import Posterior, PosteriorMethod, likelihood_estimate
 from jaxmcad.bayes.prior import Prior, as_rate, require_power
 from jaxmcad.detector import Knowledge, Limits, Setup
-from jaxmcad.likelihood.model import for_many_evaluations, model_of
+from jaxmcad.likelihood.model import for_many_evaluations
 from jaxmcad.numerics.arrays import as_count, standard_numerics, whole
 from jaxmcad.numerics.shapes import Count, Scalar
 from jaxmcad.prior import PowerPrior
@@ -71,11 +71,12 @@ class ExpectationPropagation(PosteriorMethod):
 def _by_propagation(
     problem: Problem, estimate: Solution, prior: Prior, tol: Scalar | float, most: Count | int
 ) -> Posterior:
-    model, _ = model_of(problem)  # The estimate's status has the problem's faults.
     prior = prior.in_floats()
     faults = prior.faults(problem)
     start = jnp.where(any_of(faults), jnp.nan, estimate.activity)
-    run, swaps = for_many_evaluations(propagate)(model, problem, start, prior, tol, most)
+    # The estimate's status has the problem's faults.
+    run_loop = for_many_evaluations(lambda model, faults, *others: propagate(model, *others))
+    run, swaps = run_loop(problem, problem, start, prior, tol, most)
 
     # The estimate is only a start, so it need not have converged. What it found wrong with the data still holds.
     usable = estimate.converged | is_(estimate.status, Outcome.max_iterations)

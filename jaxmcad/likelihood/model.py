@@ -24,7 +24,6 @@ from jaxmcad.numerics.arrays import variation, weighted_sum
 from jaxmcad.numerics.control import sequential_on_cpu
 from jaxmcad.numerics.matrices import adjoint, diagonal, identity_like, square
 from jaxmcad.numerics.products import Columns
-from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import Activity, Chosen, Links, Matrices, Scalar, Stations, Vector
 from jaxmcad.numerics.tables import MixedRows, Rows, Table
 from jaxmcad.problem import Problem, given_in, in_use, used_symbols
@@ -50,8 +49,10 @@ class Model(eqx.Module):
     _columns: Columns  # W_b s_n
     _gains: Links
     _table: Table | Rows | MixedRows | None  # A faster way to apply the columns, if the stations share them.
-    _root: Root  # `covariance` is factor factorᴴ − shift `noise`. The root holds more digits than `covariance` does.
+    _root: Matrices  # `covariance` is root rootᴴ − shift `noise`. The root holds more digits than `covariance` does.
+    _shift: Float[Array, "B 1 1"]
     _covariance_change: Matrices | None  # Zero, with the derivative of `covariance` that the constant root lacks.
+    _rounding: Stations  # The relative error of C_b's entries, or 0 if no covariance was rounded.
     _eps: float = eqx.field(static=True)  # The precision in which the problem was stored.
 
     # Sizes.
@@ -111,8 +112,8 @@ class Model(eqx.Module):
 
     def through(self, lower: Matrices) -> "Model":
         """In the basis lower · W, for a lower triangular matrix."""
-        basis, root, change = lower @ self.basis, lower @ self._root.factor, self._covariance_change
-        covariance = square(root) - self._root.shift * square(basis)
+        basis, root, change = lower @ self.basis, lower @ self._root, self._covariance_change
+        covariance = square(root) - self._shift * square(basis)
         if change is not None:
             change = lower @ change @ adjoint(lower)
             covariance += change
@@ -124,17 +125,17 @@ class Model(eqx.Module):
             offset=self.offset - 2 * jnp.log(diagonal(lower.real)).sum(-1),
             _columns=products.transform(lower, self._columns),
             _table=None,
-            _root=self._root._replace(factor=root),
+            _root=root,
             _covariance_change=change,
         )
 
     def data_and_noise(self) -> Matrices:
         """C_b + σ_b² I, which is positive definite even where C_b is singular."""
-        return self.covariance + (1 + self._root.shift) * self.noise
+        return self.covariance + (1 + self._shift) * self.noise
 
     def data_factors(self) -> tuple[Matrices, Matrices]:
         """The Cholesky factor of `data_and_noise`, and its inverse, which whitens the data."""
-        return factors.wide_cholesky(jnp.concatenate([self._root.factor, self.basis], axis=-1))
+        return factors.wide_cholesky(jnp.concatenate([self._root, self.basis], axis=-1))
 
     def conditioned(self) -> "Model":
         """Ready for many evaluations: float32 has too few digits until the data is whitened."""
@@ -183,7 +184,8 @@ class Model(eqx.Module):
             covariance=self.covariance / each,
             offset=self.offset + self.length * jnp.log(unit),
             _gains=self._gains * ~ignored / unit[:, None],
-            _root=self._root._replace(factor=self._root.factor / jnp.sqrt(each), shift=self._root.shift / each),
+            _root=self._root / jnp.sqrt(each),
+            _shift=self._shift / each,
         )
 
 
@@ -210,32 +212,36 @@ def model_of(problem: Problem) -> tuple[Model, Findings]:
         _columns=Columns.of(problem.signatures),
         _gains=problem.gains / noise_power[:, None],
         _table=None,
-        _root=root._replace(factor=root.factor / jnp.sqrt(unit), shift=root.shift / unit),
+        _root=root.factor / jnp.sqrt(unit),
+        _shift=root.shift / unit,
         _covariance_change=change,
+        _rounding=jnp.broadcast_to(root.rounding, stations),
         _eps=eps,
     )
     return model, {**checks.model_faults(given_in(problem)), **checks.covariance_faults(problem.covariance, root)}
 
 
 def for_many_evaluations(function: Callable[..., T]) -> Callable[..., T]:
-    """`function(model, *others)` with a table that makes the model faster, and with no derivatives.
+    """From `function(model, faults, *others)` to a function of `(problem, *others)`, which has no derivatives.
 
-    Under `vmap` a CPU takes the instances one at a time. If they share their signatures, they share the table too.
+    The model gets a table that makes it faster. Under `vmap` a CPU takes the instances one at a time, and if they share
+    their signatures, they share the table too.
     """
 
-    def with_table(table: Table | Rows | None, model: Model, *others: Any) -> T:
-        return function(dataclasses.replace(model, _table=table), *others)
+    def with_table(table: Table | Rows | None, problem: Problem, *others: Any) -> T:
+        model, faults = model_of(problem)
+        return function(dataclasses.replace(model.constant(), _table=table), faults, *others)
 
-    def wrapped(model: Model, *others: Any) -> T:
-        model, tabulate = model.constant(), functools.partial(_table, stations=model.stations)
-        return sequential_on_cpu(with_table, tabulate)(model._columns, model, *lax.stop_gradient(others))
+    def wrapped(problem: Problem, *others: Any) -> T:
+        tabulate = functools.partial(_table, stations=len(problem.gains))
+        return sequential_on_cpu(with_table, tabulate)(*lax.stop_gradient((problem.signatures, problem, *others)))
 
     return wrapped
 
 
-def _table(signatures: Columns, stations: int) -> Table | Rows | None:
+def _table(signatures: Complex[Array, "L D"], stations: int) -> Table | Rows | None:
     """A table cannot be whitened, so float32 has none."""
-    if signatures.real.dtype != jnp.float64:
+    signatures, (length, devices) = signatures.astype(complex), signatures.shape
+    if signatures.dtype != jnp.complex128:
         return None
-    length, devices = signatures.real.shape
-    return (Table if costs.table_bytes(stations, devices, length) else Rows).of(signatures)
+    return (Table if costs.table_bytes(stations, devices, length) else Rows).of(Columns.of(signatures))

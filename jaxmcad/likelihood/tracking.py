@@ -48,7 +48,7 @@ class Tracked(NamedTuple):
 
         So one pass over the signatures, for uᴴ s and wᴴ s, gives them all.
         """
-        whitener, gains, (root, shift, _) = self.whitener, model._gains, model._root
+        whitener, gains, root, shift = self.whitener, model._gains, model._root, model._shift
         v = whitener @ (jnp.sqrt(gains[:, n, None, None]) * model._columns.map(lambda part: part[:, n, None]).complex())
         u = adjoint(whitener) @ v
         root_u = adjoint(root) @ u  # C is applied through its root, which holds more digits.

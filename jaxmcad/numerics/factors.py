@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from jaxmcad.numerics.arrays import standard_numerics
 from jaxmcad.numerics.control import choose, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.matrices import adjoint, diagonal, identity_like, square, squared, trace
-from jaxmcad.numerics.products import sandwich
+from jaxmcad.numerics.products import pack, packed_sandwich, sandwich, unpack
 from jaxmcad.numerics.shapes import Count, Flag, Matrices, Scalar
 
 Squares = Inexact[Array, "*B L L"]  # Real or complex.
@@ -173,5 +173,6 @@ def _log_det_and_inverse_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]
     """With X = P dΣ Pᴴ, the three change by tr X, −Pᴴ X P and −Φ(X) P. Σ⁻¹ dΣ Σ⁻¹ would lose more digits."""
     results = log_det_and_inverse(*primals)
     whitener = results[2]
-    change = sandwich(whitener, tangents[0])
-    return results, (trace(change), -sandwich(adjoint(whitener), change), -lower_half(change) @ whitener)
+    change = packed_sandwich(adjoint(whitener), pack(tangents[0]))  # X
+    d_inverse = -unpack(packed_sandwich(whitener, change))
+    return results, (trace(change), d_inverse, -lower_half(unpack(change)) @ whitener)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Shaped
 
-from jaxmcad.numerics.shapes import AnyArray, Matrices
+from jaxmcad.numerics.shapes import AnyArray
 
 
 def adjoint(matrices: Shaped[AnyArray, "*B L M"]) -> Shaped[AnyArray, "*B M L"]:
@@ -28,7 +28,7 @@ def diagonal(matrices: Inexact[Array, "*B L L"]) -> Inexact[Array, "*B L"]:
     return jnp.sum(jnp.where(jnp.eye(matrices.shape[-1], dtype=bool), matrices, 0), axis=-1)
 
 
-def trace(hermitian: Matrices) -> Float[Array, "*B"]:
+def trace(hermitian: Inexact[Array, "*B L L"]) -> Float[Array, "*B"]:
     return diagonal(hermitian.real).sum(-1)
 
 

@@ -101,6 +101,13 @@ def sandwich(outer: Matrices, hermitian: Matrices | None = None) -> Matrices:
     return unpack(both @ jnp.block([[packed, -packed.mT], [packed.mT, packed]]) @ both.mT)
 
 
+def packed_sandwich(inner: Matrices, packed: Float[Array, "*B L L"]) -> Float[Array, "*B L L"]:
+    """innerᴴ H inner, from a packed H to a packed result. Its transpose, which reverse mode runs, is fast."""
+    both, n = jnp.concatenate([inner.real, inner.imag], -1), inner.shape[-1]
+    (uu, uv), (vu, vv) = (jnp.split(rows, [n], -1) for rows in jnp.split(both.mT @ (packed @ both), [n], -2))
+    return uu + vv + (vu - uv).mT
+
+
 def between(left: Matrices, right: Matrices) -> Callable[[Matrices], Matrices]:
     """The map X → left X rightᴴ. Each complex product is one real product of the stacked parts."""
     before, after = jnp.concatenate(Split.of(left), -2), jnp.concatenate(Split.of(adjoint(right)), -1)

@@ -16,7 +16,7 @@ from jaxmcad.likelihood import curvature, stopping, working_set
 from jaxmcad.likelihood.model import Model, model_of
 from jaxmcad.likelihood.objective import Point, value_at
 from jaxmcad.numerics.arrays import divide, standard_numerics
-from jaxmcad.numerics.control import in_any_instance, sequential_on_cpu
+from jaxmcad.numerics.control import in_any_instance, sequential_on_cpu, varying_like
 from jaxmcad.numerics.matrices import identity_like
 from jaxmcad.numerics.shapes import Chosen, Flag, Scalar, Vector
 from jaxmcad.problem import Problem
@@ -42,6 +42,7 @@ def _implicit(
     activity, value = differentiable(stationary, *primals)  # Not `point`'s own, so that second derivatives are right.
     # Masking the input as well as the output keeps an invalid instance's NaN out of both modes.
     d_problem = jax.tree.map(lambda tangent: jnp.where(converged, tangent, 0), tangents[0])
+    problem = varying_like(problem, lambda: (problem, converged))  # As its tangent now does.
     model, d_model = jax.jvp(lambda problem: model_of(problem)[0], (problem,), (d_problem,))
 
     target = stopping.unclipped(point.activity, point.gradient, point.scale)

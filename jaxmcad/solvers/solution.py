@@ -1,5 +1,6 @@
 """From an algorithm to a `Solution`: check the input, run the loop, and say how it ended."""
 
+import dataclasses
 import functools
 
 import equinox as eqx
@@ -7,8 +8,8 @@ import jax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxmcad.likelihood import stopping
-from jaxmcad.likelihood.model import Model, for_many_evaluations, model_of
-from jaxmcad.likelihood.objective import evaluate
+from jaxmcad.likelihood.model import Model, for_many_evaluations
+from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.numerics.arrays import as_count, as_key, as_numbers, namespace, require_shape, standard_numerics
 from jaxmcad.numerics.display import with_values
@@ -81,41 +82,58 @@ def _solve(
     max_iterations: int,
     history: bool,
 ) -> Solution:
-    model, faults = model_of(problem)
-    faults = {**faults, **_argument_faults(initial, model.upper, tol)}
-    run_loop = for_many_evaluations(functools.partial(_run, max_iterations=max_iterations, history=history))
-    run, is_spoilt = run_loop(model, algorithm, key, initial, tol.astype(float), ~any_of(faults))
+    run = for_many_evaluations(functools.partial(_run, max_iterations=max_iterations, history=history))
+    solution, point = run(problem, algorithm, key, initial, tol.astype(float))
+    activity, objective = differentiable(algorithm.maximises_likelihood, problem, point, solution.converged)
+    return dataclasses.replace(solution, activity=activity, objective=objective)
 
-    ending = {Outcome.imprecise: is_spoilt, Outcome.breakdown: run.is_broken, Outcome.max_iterations: ~run.has_met_rule}
+
+def _run(
+    model: Model,
+    faults: Findings,
+    algorithm: Algorithm,
+    key: PRNGKeyArray,
+    initial: Vector | None,
+    tol: Scalar,
+    *,
+    max_iterations: int,
+    history: bool,
+) -> tuple[Solution, Point]:
+    """The solution, and its point in the problem's own basis."""
+    faults = {**faults, **_argument_faults(initial, model.upper, tol)}
+    run = _iterate(model, algorithm, key, initial, tol, ~any_of(faults), max_iterations, history)
+    point = run.answer
+    ending = {
+        Outcome.imprecise: is_imprecise(model, point.whitener),
+        Outcome.breakdown: run.is_broken,
+        Outcome.max_iterations: ~run.has_met_rule,
+    }
     status = first_of({**faults, **ending}, Outcome.converged if algorithm.maximises_likelihood else Outcome.baseline)
-    converged, point = is_(status, Outcome.converged), run.answer
-    activity, objective = differentiable(algorithm.maximises_likelihood, problem, point, converged)
-    return Solution(
-        activity=activity,
-        objective=objective,
-        residual=stopping.residual(point.activity, point.gradient, jax.lax.stop_gradient(model.upper)),
-        converged=converged,
+    solution = Solution(
+        activity=point.activity,
+        objective=point.objective,
+        residual=stopping.residual(point.activity, point.gradient, model.upper),
+        converged=is_(status, Outcome.converged),
         status=status,
         iterations=run.iterations,
         stats={"checks": run.work.checks, "updates": run.work.updates},
         history=run.history,
     )
+    return solution, point
 
 
-@functools.partial(jax.jit, static_argnames=("max_iterations", "history"))
-@standard_numerics
-def _run(
+@functools.partial(jax.jit, static_argnames=("max_iterations", "history"))  # Under `vmap` it is then traced only once.
+def _iterate(
     model: Model,
     algorithm: Algorithm,
     key: PRNGKeyArray,
     initial: Vector | None,
     tol: Scalar,
     is_valid: Flag,
-    *,
     max_iterations: int,
     history: bool,
-) -> tuple[Run, Flag]:
-    """The run, with its answer in the problem's own basis, and whether rounding has spoilt the data."""
+) -> Run:
+    """The loop on the algorithm's own view of the model. The answer is brought back to the model."""
     view = algorithm.view(model)
     start = algorithm.start(view) if initial is None else initial
     run = iterate(view, algorithm, start, key, tol, max_iterations, history, is_valid)
@@ -123,8 +141,7 @@ def _run(
     if not algorithm.maximises_likelihood:  # Its view may be of another model, but the answer reports the true f.
         view = model.conditioned()
         point = evaluate(view, point.activity, stopping.ACCURACY * tol)
-    point = point._replace(whitener=point.whitener @ view.basis)
-    return run._replace(answer=point, state=None), is_imprecise(model, point.whitener)
+    return run._replace(answer=point._replace(whitener=point.whitener @ view.basis), state=None)
 
 
 def _argument_faults(initial: Float[AnyArray, "D"] | None, upper: AnyArray, tol: AnyArray) -> Findings:

@@ -35,5 +35,5 @@ def fisher_information(problem: Problem, activity: Float[ArrayLike, "D"]) -> Inf
 @standard_numerics
 def _fisher_information(problem: Problem, activity: Vector) -> Information:
     white = model_of(problem)[0].whitened_at(activity).weighted_by_antennas()
-    found = curvature.information(white, None, jnp.ones_like(activity), activity.dtype)
+    found = curvature.information(white, None, jnp.ones_like(activity), float)
     return jnp.where(any_of(truth_faults(problem, activity, bounded=False)), jnp.nan, found)
