@@ -48,6 +48,7 @@ def slurm(monkeypatch):
     monkeypatch.setitem(sys.modules, "dask_jobqueue", types.SimpleNamespace(SLURMCluster=Cluster))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python|sh")], ids=lambda page: page.name)
 def test_examples(page, run, slurm, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -64,6 +65,7 @@ def test_examples(page, run, slurm, tmp_path, monkeypatch):
             assert program != "jaxmcad" or run(*arguments)[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs GNU Octave")
 def test_the_matlab_example(tmp_path, monkeypatch):
     ((_, code),) = examples(ROOT / "docs" / "matlab.md", "matlab")
@@ -72,6 +74,7 @@ def test_the_matlab_example(tmp_path, monkeypatch):
     subprocess.run(["octave", "--quiet", "--eval", script], cwd=tmp_path, check=True)
 
 
+@pytest.mark.slow
 def test_the_first_examples_as_a_user_runs_them(tmp_path):
     """In a process of their own, in float32 and with XLA's defaults."""
     environment = {

@@ -14,6 +14,8 @@ import pytest
 import jaxmcad as mcad
 from jaxmcad.detectors.names import command_names
 
+pytestmark = pytest.mark.slow
+
 SCENARIO = mcad.Scenario(**plain.SMALL)
 
 

@@ -11,6 +11,7 @@ from jaxmcad.bayes import chains
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", [32, 4])
 def test_it_matches_exact_enumeration_under_vmap(block, monkeypatch):
     """A block of 4 brings in partial sweeps and overlapping blocks, as on a large problem."""

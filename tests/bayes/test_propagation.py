@@ -49,6 +49,7 @@ def test_it_is_exact_where_devices_do_not_interact():
     np.testing.assert_allclose(result.log_odds, np.log(odds), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regime", [name for name in REGIMES if "duplicates" not in name])
 def test_it_settles_and_does_not_lose_to_the_likelihood(regime):
     results, probability, truth = run(range(3), **REGIMES[regime])
@@ -56,6 +57,7 @@ def test_it_settles_and_does_not_lose_to_the_likelihood(regime):
     assert errors(probability, truth) <= errors([result.estimate.activity for result in results], truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"M": 2}, {"M": 64, "active_per_cell": 12}], ids=["two antennas", "overload"])
 def test_it_expects_the_errors_that_it_makes(options):
     results, probability, truth = run(range(30), **options)
@@ -75,6 +77,7 @@ def test_it_is_never_quietly_sure_of_one_of_two_twins():
     assert any(result.status == "ambiguous" for result in results)
 
 
+@pytest.mark.slow
 def test_it_is_never_quietly_sure_of_one_of_five_strong_copies():
     results, probability, truth = run([*range(20), 162, 185, 257, 321, 325, 670], 0.1, **REGIMES["strong duplicates"])
     others = np.ones_like(truth)
@@ -89,6 +92,7 @@ def test_it_is_never_quietly_sure_of_one_of_five_strong_copies():
     assert errors(probability[others], truth[others]) <= errors(estimates[others], truth[others])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", [None, strong, beside_a_station])
 def test_float32_gives_float64s_probabilities(edit):
     _, wanted, _ = run([1, 2], M=8, edit=edit)
@@ -141,6 +145,7 @@ def cross_entropy(S, G, Y, noise_power, rate, truth, tol=1e-5, **limits):
     return -jnp.sum(jax.nn.log_sigmoid((2 * truth - 1) * result.log_odds))
 
 
+@pytest.mark.slow
 def test_derivatives_match_central_differences():
     S, G, Y, truth = plain.draw(0, M=4)
     arguments, rng = [S, G, Y, 1.0, 0.1, truth], np.random.default_rng(0)
@@ -156,6 +161,7 @@ def test_derivatives_match_central_differences():
         assert not any(np.any(slope) for slope in gradient(*arguments, max_iterations=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_default_tolerance_gives_the_gradient_of_a_tight_one(seed):
     S, G, Y, truth = plain.draw(seed, M=4)
@@ -164,6 +170,7 @@ def test_the_default_tolerance_gives_the_gradient_of_a_tight_one(seed):
         assert np.linalg.norm(found - wanted) < 0.03 * np.linalg.norm(wanted)
 
 
+@pytest.mark.slow
 def test_an_invalid_instance_in_a_batch_spoils_no_other():
     problem, rate, _ = exact.case(0)
 

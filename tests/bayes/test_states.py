@@ -16,6 +16,8 @@ from jaxmcad.bayes.cavity import WorkingSet
 from jaxmcad.bayes.prior import checked_prior
 from jaxmcad.likelihood.model import model_of
 
+pytestmark = pytest.mark.slow
+
 EP, KEY = mcad.ExpectationPropagation, jax.random.key(0)
 LEVELS, WEIGHTS, RATE = np.array([0.7, 2.5]), np.array([0.7, 0.3]), 0.35
 DEVICES, LENGTH = 6, 6
@@ -99,9 +101,9 @@ def test_padding_changes_nothing(method, from_unpadded, from_exact):
 def test_an_estimated_rate_is_of_devices_and_not_of_columns():
     problem = mcad.Problem.from_received(*draw(2), sequences=2)
     prior, probability = checked_prior(problem, "estimate", None), np.r_[0.5, 0.5, 0.2, np.zeros(9)]
-    assert prior.rate_at(jnp.asarray(probability), prior.heard(model_of(problem)[0])) == pytest.approx(
-        (1.2 + 0.5) / (DEVICES + 1)
-    )
+    assert prior.rate_at(
+        jnp.asarray(probability), jax.jit(lambda: prior.heard(model_of(problem)[0]))()
+    ) == pytest.approx((1.2 + 0.5) / (DEVICES + 1))
 
 
 def test_unheard_devices_come_last_in_both_working_sets():

@@ -57,6 +57,7 @@ def advised(errors, answers=()):
     return filled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORKSPACES)
 def test_the_second_try_gives_the_clean_answer(name, run):
     assert run("detect", save({}), "--output", "clean.npz")[::2] == (0, "")

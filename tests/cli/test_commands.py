@@ -55,6 +55,7 @@ def test_slots_are_all_solved_and_a_bad_one_costs_no_other(run):
     np.testing.assert_allclose(answers["activity"][0], answers["activity"][2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_slots_evidence_is_pooled(run):
     rng = np.random.default_rng(0)
     slots = np.stack([plain.receive(rng, S, G, rng.permutation(TRUTH), 16) for _ in range(30)])
@@ -80,6 +81,7 @@ def test_a_signal_that_was_passed_over_for_its_name_is_mentioned(run):
     assert "yn (7×8×512) would fit as the received signal too" in run("detect", "two.npz")[1]
 
 
+@pytest.mark.slow
 def test_active_count_chooses_the_highest(run):
     status, output, _ = run("detect", "data.npz", "--transmit-power", 1e3, "--upper", "inf", "--active-count", 21)
     assert status == 0 and "0 missed detections of 21 active devices, 0 false alarms" in output
@@ -115,12 +117,14 @@ def test_a_rounded_covariance_gives_the_clean_answer_or_says_that_it_cannot(run)
             np.testing.assert_allclose(answers["activity"], clean.activity, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["posterior --activity-rate 0.1", "expectation-propagation"])
 def test_the_posterior_is_a_detector(solver, run):
     assert run("detect", "data.npz", "--solver", *solver.split(), "--output", "out.npz")[0] == 0
     np.testing.assert_allclose(np.load("out.npz")["probability"], TRUTH, atol=0.05)
 
 
+@pytest.mark.slow
 def test_not_converging_exits_1_and_a_wrong_model_warns(run, tmp_path):
     status, output, _ = run("detect", "data.npz", "--max-iterations", 2)
     assert status == 1 and "Not converged" in output
@@ -130,6 +134,7 @@ def test_not_converging_exits_1_and_a_wrong_model_warns(run, tmp_path):
     assert {row["fit"] for row in csv.DictReader((tmp_path / "out.csv").read_text().splitlines())} == {"bad"}
 
 
+@pytest.mark.slow
 def test_simulate_sweeps_exports_and_plots(run, tmp_path):
     flags = ["--trials", 3, "--sweep", "antennas", 8, 16, "--export", "curves.csv", "--plot", "curves.pdf"]
     status, output, _ = run("simulate", *SMALL, *flags)
@@ -169,6 +174,7 @@ def test_impossible_settings_get_one_line(command, cause, run):
     assert status == 2 and errors.count("\n") == 1 and cause in errors
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_gets_one_line(run):
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # Held, but not listening.

@@ -44,6 +44,7 @@ def test_sequences_are_read_as_columns_or_as_an_axis_and_are_saved(arrays, optio
         np.testing.assert_array_equal(each.gains, GAINS.repeat(Q, 1))
 
 
+@pytest.mark.slow
 def test_the_command_says_which_sequence_each_device_sent_and_suggests_a_power_prior(run):
     for name, factors in (("exact.npz", 1), ("rough.npz", FACTORS)):
         np.savez(name, S=S, Beta=GAINS, Y=signal(factors), sigma_sqr=1, truth=TRUTH)

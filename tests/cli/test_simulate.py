@@ -15,6 +15,8 @@ CELL += ["--trials", "5"]
 MINE = """
 import numpy as np
 
+pytestmark = pytest.mark.slow
+
 def matched(seen):
     return np.sum(abs(seen.problem.signatures.conj().T @ seen.received[0]) ** 2, axis=1)
 

@@ -61,6 +61,7 @@ def test_a_tie_at_the_upper_bound_is_counted_in_the_solved_slots(run):
     assert f"tie in 2 slot(s): 4 of {at_bound} devices with the same estimate" in output
 
 
+@pytest.mark.slow
 def test_a_tie_of_probabilities(run):
     flags = "--solver", "expectation-propagation", "--active-count", 2, "--output", "out.npz"
     output = run("detect", "data.npz", *flags)[1]

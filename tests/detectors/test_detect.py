@@ -50,6 +50,7 @@ def test_a_function_may_start_from_one_of_ours_and_say_that_it_did_not_converge(
     assert mcad.monte_carlo(CELL, mine, trials=8).curve().statuses == {"returned": good, "not_converged": 8 - good}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detector", [mcad.MessagePassing(), mcad.ExpectationPropagation(), mcad.Gibbs(sweeps=10)])
 def test_limits_reach_every_detector_that_iterates(detector):
     assert mcad.monte_carlo(CELL, detector, trials=3, max_iterations=1).curve().unconverged == 3

@@ -50,6 +50,7 @@ def test_the_highest_scores_are_chosen_and_ties_favour_nobody():
         assert blind.exact_recovery.estimate == pytest.approx(1 / 45, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.003, 0.01, 0.05, 0.5, 0.99])
 def test_every_interval_covers_from_sparse_traffic_to_dense(rate):
     rng = np.random.default_rng(0)
@@ -105,6 +106,7 @@ def test_an_idle_network_has_no_missed_detection_rate():
     assert np.isnan(curve.at()[0].estimate) and np.isnan(curve.equal_error_rate.estimate) and curve.at()[1].high < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("separation", "shared", "trials"), [(1.5, 0, 30), (1.5, 0.5, 30), (2.5, 0.3, 60), (3.3, 0.3, 60)]
 )

@@ -77,6 +77,7 @@ def checked_posterior(key):
     return mcad.check_fit(problem, probability).misfit, mcad.kkt_residual(problem, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", [differentiated_detection, checked_posterior])
 def test_lapack_is_never_given_a_batch_since_batches_can_hang(program):
     text = jax.jit(jax.vmap(program)).trace(jax.random.split(jax.random.key(0))).lower(lowering_platforms=("cpu",))

@@ -227,6 +227,7 @@ assert each > 10 and max(counts) < counts[1] + 3.5 * each, counts
 """
 
 
+@pytest.mark.slow
 @linux_only
 @pytest.mark.parametrize("way", ["directly", "in a job"])
 def test_programs_are_freed_before_the_mappings_run_out(way):
@@ -271,6 +272,7 @@ assert jax.config.values == before
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_changes_no_setting():
     first = mcad.monte_carlo(mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5)), trials=9).curve().equal_error_rate
     second = subprocess.run([sys.executable, "-c", SECOND_PROCESS], capture_output=True, text=True)

@@ -79,6 +79,7 @@ def test_covariances_follow_the_wishart_law_for_each_stations_antennas():
     assert np.linalg.matrix_rank(white[0], tol=1e-6).tolist() == [1, 2, 3, 4, 4, 4, 4]
 
 
+@pytest.mark.slow
 def test_independent_activity_and_kinds_of_signature():
     def sample(signatures):
         problem, truth = mcad.CellFree(4000, 0, 4, stations=2, activity_rate=0.3, signatures=signatures).sample(KEY)

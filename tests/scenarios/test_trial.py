@@ -36,12 +36,14 @@ def test_a_trial_is_the_sample_with_a_signal_and_channels_of_the_right_law():
     assert stats.kstest(abs(sources.ravel()) ** 2, "expon").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_in_float32_the_noise_survives_beside_a_strong_device(float32):
     problem, _, received, channels = mcad.SingleCell(24, 3, 6, 300, snr_db=(0, 90)).trial(KEY)
     noise = np.asarray(received, complex) - np.asarray(problem.signatures, complex) @ np.asarray(channels, complex)
     assert np.mean(abs(noise) ** 2) == pytest.approx(1, abs=0.08) and abs(received).max() > 1e3
 
 
+@pytest.mark.slow
 def test_a_batch_of_trials_has_a_derivative_in_the_scenario():
     @jax.jit
     def energy(snr_db):
@@ -68,6 +70,7 @@ np.testing.assert_allclose(np.asarray(problems.covariance)[3], alone.covariance,
 """
 
 
+@pytest.mark.slow
 def test_keys_that_are_split_over_two_devices_draw_the_same_instances():
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
     subprocess.run([sys.executable, "-c", SHARDED], env=os.environ | {"XLA_FLAGS": flags}, check=True, timeout=300)

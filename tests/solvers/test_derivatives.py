@@ -6,6 +6,8 @@ import pytest
 
 import jaxmcad as mcad
 
+pytestmark = pytest.mark.slow
+
 TINY = {"devices_per_cell": 4, "active_per_cell": 1, "signature_length": 4}
 PAPER = {"devices_per_cell": 200, "active_per_cell": 20, "signature_length": 20}
 

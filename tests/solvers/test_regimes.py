@@ -9,6 +9,8 @@ import jaxmcad as mcad
 from jaxmcad.likelihood.model import model_of
 from jaxmcad.solvers.newton import halley_correction
 
+pytestmark = pytest.mark.slow
+
 
 def beside_a_station(S, G, a):
     G[0, [np.flatnonzero(a)[0], np.flatnonzero(a == 0)[0]]] = 2.0e13  # 0.2 m

@@ -65,6 +65,7 @@ def test_any_upper_bound_is_solved_as_well_as_scipy_does(upper, solver):
     assert plain.scaled_residual(S, G, C, solution.activity / unit, upper) < 1e-3
 
 
+@pytest.mark.slow
 def test_stations_are_weighted_by_their_antennas():
     S, G, Y, _ = plain.draw(0)
     counts = np.array([4, 8, 16, 32, 64, 128, 256])
@@ -124,6 +125,7 @@ def test_a_broken_step_keeps_the_last_finite_estimate():
     assert solution.status.name == "breakdown" and np.isfinite(solution.activity).all()
 
 
+@pytest.mark.slow
 def test_lbfgs_converges():
     solver = mcad.ProjectedOptax(optax.lbfgs())
     for seed in range(5):

@@ -49,6 +49,7 @@ def test_the_batch_size_changes_no_count_and_not_where_a_target_stops():
     assert made[0] < 40 <= made[1]
 
 
+@pytest.mark.slow
 def test_unconverged_trials_are_counted_and_shown():
     study = mcad.monte_carlo(SCENARIO, trials=3, tol=1e-300)
     assert study.curve().trials == study.curve().unconverged == 3 and "3 max_iterations" in str(study)

@@ -22,6 +22,8 @@ from jaxmcad.studies import trials
 from jaxmcad.studies.settings import as_plain
 from jaxmcad.studies.workers import cluster
 
+pytestmark = pytest.mark.slow
+
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 

@@ -11,6 +11,8 @@ from jaxmcad.programs.compiling import Programs
 from jaxmcad.scenarios.network import Sizes, padded
 from jaxmcad.studies import padding
 
+pytestmark = pytest.mark.slow
+
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
 SWEEP = {"devices": [17, 24], "active": [2, 3], "signature_length": [4, 6], "antennas": [3, 8]}
 

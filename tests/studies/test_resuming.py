@@ -144,6 +144,7 @@ class Small:
         return mcad.Trial(problem, jnp.arange(4) == 0, received, self.hidden[1] * received)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [(1.01, 1.0), (1.0, -1.0)])
 def test_other_gains_beside_a_gain_of_0_and_other_true_channels_are_refused(study, monkeypatch, hidden):
     study(estimator(np.copy), scenario=Small(np.ones(2)), channels=True)
@@ -262,6 +263,7 @@ def test_on_another_machine_what_rounding_explains_goes_on_and_nothing_else(stud
         assert study(chain(2e-16), 9).curve().trials == 9
 
 
+@pytest.mark.slow
 def test_on_another_machine_tiny_probabilities_may_move_by_any_factor(study, monkeypatch):
     def probabilities(rounding):
         def detector(seen):
@@ -285,6 +287,7 @@ def test_on_another_machine_a_small_change_to_steady_code_is_refused(study, monk
         study(energy, 9, metrics={"m": lambda found, _: 1.002 * found.scores.sum()})
 
 
+@pytest.mark.slow
 def test_on_another_machine_one_of_ours_may_differ_if_its_options_are_known(study, monkeypatch):
     study()
     monkeypatch.setattr(sketch, "_platform", lambda: 0)
@@ -317,6 +320,7 @@ def test_a_changed_metric_is_refused_even_after_a_run_without_it(study):
         study(trials=7, metrics={"m": lambda found, trial: found.scores.max()})
 
 
+@pytest.mark.slow
 def test_other_instances_are_refused(study):
     def scenario(factor):
         class Mine(mcad.SingleCell):

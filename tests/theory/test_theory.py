@@ -60,6 +60,7 @@ def test_the_information_keeps_its_digits_in_float32():
     assert abs((rounded - exact) / np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))).max() < 0.01
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences():
     problem, a = network(2, upper=np.inf, edit=lambda S, G: G[0, :2].fill(0))
     rng = np.random.default_rng(0)
@@ -106,6 +107,7 @@ def alike_stations(S, G):
     G[1] = 3 * G[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("upper", [1.0, np.inf])
 def test_identifiability_agrees_with_its_definition(upper):
     verdicts = set()

@@ -137,6 +137,7 @@ def test_what_editors_do(edit, path):
     assert_same(mcad.load(path))
 
 
+@pytest.mark.slow
 def test_a_damaged_copy_is_refused_or_right(path):
     rng, lines, refused = np.random.default_rng(0), REAL.splitlines(keepends=True), 0
     for at in rng.integers(len(lines), size=60):
