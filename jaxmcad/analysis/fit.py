@@ -22,7 +22,7 @@ class Fit(eqx.Module):
 
     Attributes:
         ok: Whether `misfit` is under `limit`, `power` is not far under 1, and the active devices' estimates are near 1.
-        misfit: Σ_b M_b tr((Σ_b⁻¹ C_b − I)²) / (B L²), which is about 1 or a little less when the model is right.
+        misfit: sum_b M_b tr((Σ_b⁻¹ C_b − I)²) / (B L²), which is about 1 or a little less when the model is right.
         limit: The largest misfit that chance explains at these sizes.
         level: The median estimate of the devices that are clearly on, which should be near 1; or the largest, if a
             signal arrives and all are negligible. NaN when neither can be told, or when `upper` is not 1.

@@ -1,9 +1,9 @@
 """Second derivatives of f: the Hessian, and the Fisher information, which is its mean.
 
-Differentiating ∇f_n = Σ_b w_b (x_bn − y_bn) once more gives the Hessian. Take the basis where Σ_b = I, and let the
+Differentiating ∇f_n = sum_b w_b (x_bn − y_bn) once more gives the Hessian. Take the basis where Σ_b = I, and let the
 columns c_bn include the gains. Then its entry (m, n) is
 
-    Σ_b w_b Re(c_bmᴴ c_bn · c_bnᴴ E_b c_bm),        with the excess E_b = 2 C_b − I.
+    sum_b w_b Re(c_bmᴴ c_bn · c_bnᴴ E_b c_bm),        with the excess E_b = 2 C_b − I.
 
 The mean of C_b is Σ_b = I, so the Fisher information has E_b = I. Its diagonal is h. These are written by hand since
 that is several times faster than autodiff, and the tests hold each to the Hessian that autodiff gives.
@@ -38,8 +38,8 @@ Linear = Callable[[Vector], Vector]  # A matrix, given as the function that mult
 class RoughFisher(NamedTuple):
     """A cheap approximation of the Fisher information, which is I + couplingᵀ coupling in the scaled variables.
 
-    The true entry (m, n) is Σ_b w_b x_bm x_bn times the squared cosine between two columns. For random signatures that
-    is 1 / L on average. With the mean in place of each cosine, all but the diagonal has only rank B.
+    The true entry (m, n) is sum_b w_b x_bm x_bn times the squared cosine between two columns. For random signatures
+    that is 1 / L on average. With the mean in place of each cosine, all but the diagonal has only rank B.
     """
 
     scale: Subvector  # √h
@@ -71,15 +71,17 @@ class RoughFisher(NamedTuple):
         return lambda vector: vector - (coupling @ vector) @ undo
 
 
-def information(model: Model, whitener: Matrices | None, factors: Activity, dtype: DTypeLike) -> Float[Array, "D D"]:
-    """The Fisher information on variables that move each link's activity by its factor. It is differentiable.
+def information(
+    model: Model, whitener: Matrices | None, multipliers: Activity, dtype: DTypeLike
+) -> Float[Array, "D D"]:
+    """The Fisher information on variables that move each link's activity by its multiplier. It is differentiable.
 
     With no `whitener`, the model's basis must be one where Σ_b = I.
     """
     columns = model._columns if whitener is None else products.transform(whitener, model._columns)
-    powers = model._gains * factors * jnp.sqrt(model.weights)[:, None]
+    powers = model._gains * multipliers * jnp.sqrt(model.weights)[:, None]
     # The powers go into the columns, so that float32 has the range. But √power has no derivative at 0. So they go in as
-    # constants, and a last factor, which is 1 or 0, carries the derivative.
+    # constants, and a last multiplier, which is 1 or 0, carries the derivative.
     constant = lax.stop_gradient(jnp.where(powers > 0, powers, 1))
     packed = _packed_sum(_times(columns, jnp.sqrt(constant), dtype), None, (powers / constant).astype(dtype))
     return (packed + packed.T) / 2
@@ -150,18 +152,18 @@ def _times(columns: Columns, amplitudes: Links, dtype: DTypeLike) -> Columns:
     return columns.map(lambda part: (part * amplitudes[:, None]).astype(dtype))
 
 
-def _packed_sum(columns: Columns, excess_columns: Columns | None, factors: Links | None) -> Float[Array, "D D"]:
-    """A matrix whose symmetric part is Σ_b factor_bm factor_bn Re(c_bmᴴ c_bn · c_bnᴴ E_b c_bm).
+def _packed_sum(columns: Columns, excess_columns: Columns | None, multipliers: Links | None) -> Float[Array, "D D"]:
+    """A matrix whose symmetric part is sum_b k_bm k_bn Re(c_bmᴴ c_bn · c_bnᴴ E_b c_bm).
 
-    By default E_b is I and the factors are 1. For Hermitian A and B, packed as in `products.py`, the symmetric part of
-    their entrywise product is Re A Re B + Im A Im B, which is Re(A B*).
+    By default E_b is I and the multipliers k are 1. For Hermitian A and B, packed as in `products.py`, the symmetric
+    part of their entrywise product is Re A Re B + Im A Im B, which is Re(A B*).
     """
 
-    def of_station(own: Columns, with_excess: Columns | None, factor: Vector | None) -> Float[Array, "D D"]:
+    def of_station(own: Columns, with_excess: Columns | None, multiplier: Vector | None) -> Float[Array, "D D"]:
         term = products.overlaps(own, own) * products.overlaps(own, with_excess or own)
-        return term if factor is None else factor[:, None] * term * factor
+        return term if multiplier is None else multiplier[:, None] * term * multiplier
 
-    stations = columns, excess_columns, factors
+    stations = columns, excess_columns, multipliers
     if len(columns.real) == 1:
         return of_station(*jax.tree.map(lambda part: part[0], stations))
     devices = columns.real.shape[-1]

@@ -1,9 +1,9 @@
-"""The model: how an activity a gives each station's covariance, Σ_b = Σ_n a_n g_bn s_n s_nᴴ + σ_b² I.
+"""The model: how an activity a gives each station's covariance, Σ_b = sum_n a_n g_bn s_n s_nᴴ + σ_b² I.
 
-Only this folder knows what Σ_b is made of. All other code asks a `Model` through its methods, or through the functions
-in the files beside this one. So the fields that start with an underscore are read nowhere else.
+Only this folder reads a model's columns and gains, and the other fields that start with an underscore. All other code
+asks through the methods, or through the functions in the files beside this one.
 
-A model can be put into any basis. Multiplying the signatures, the data and the noise by one matrix W_b changes f only
+A model can be put into any basis. Multiplying the signatures, the data and the noise by one matrix A_b changes f only
 by a constant. In a basis where Σ_b is near I, the arithmetic no longer suffers from the huge range of the gains.
 """
 
@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 
 class Model(eqx.Module):
-    """A problem in units of its noise power, and in the basis W_b. `model_of` makes one."""
+    """A problem in units of its noise power, and in the basis A_b. `model_of` makes one."""
 
     upper: Vector  # The bound on each activity.
     weights: Stations  # w_b, by which f multiplies each station's share.
@@ -41,13 +41,13 @@ class Model(eqx.Module):
     noise_power: Stations  # σ_b² in the problem's own unit.
     sequences: int = eqx.field(static=True)  # Q, the columns of each device.
     used: Bool[Array, "L"]  # The symbols that are not padding.
-    basis: Matrices  # W_b, which is lower triangular.
-    noise: Matrices  # The noise's covariance in this basis, W_b W_bᴴ.
-    covariance: Matrices  # The data in this basis, W_b C_b W_bᴴ.
+    basis: Matrices  # A_b, which is lower triangular.
+    noise: Matrices  # The noise's covariance in this basis, A_b A_bᴴ.
+    covariance: Matrices  # The data in this basis, A_b C_b A_bᴴ.
     offset: Stations  # What the unit and the basis have taken from log det Σ_b.
 
-    _columns: Columns  # W_b s_n
-    _gains: Links
+    _columns: Columns  # A_b s_n
+    _gains: Links  # g_bn / σ_b². A link is a pair of a station and a device.
     _table: Table | Rows | MixedRows | None  # A faster way to apply the columns, if the stations share them.
     _root: Matrices  # `covariance` is root rootᴴ − shift `noise`. The root holds more digits than `covariance` does.
     _shift: Float[Array, "B 1 1"]
@@ -82,7 +82,7 @@ class Model(eqx.Module):
         return products.gram(self._columns, powers) if self._table is None else self._table.gram(powers)
 
     def forms(self, *hermitian: Complex[Array, "B L L"]) -> Float[Array, "count B D"]:
-        """g_bn s_nᴴ H_b s_n for each given H. That is tr(H_b ∂Σ_b/∂a_n), so this is the transpose of `signal`."""
+        """g_bn s_nᴴ X_b s_n for each given X. That is tr(X_b ∂Σ_b/∂a_n), so this is the transpose of `signal`."""
         if self._table is None:
             return self._gains * jnp.stack([products.forms(self._columns, each) for each in hermitian])
         return self._gains * self._table.forms(jnp.stack(hermitian))
@@ -100,7 +100,7 @@ class Model(eqx.Module):
         return self._gains[..., None] * Table.of(self._columns).entries
 
     def over_stations(self, values: Float[Array, "B *rest"]) -> Float[Array, "*rest"]:
-        """Σ_b w_b values_b."""
+        """sum_b w_b values_b."""
         return weighted_sum(self.weights, values)
 
     def station_ranks(self, *, over_noise: bool) -> Int[Array, "B D"]:
@@ -111,7 +111,7 @@ class Model(eqx.Module):
     # The same model in another basis.
 
     def through(self, lower: Matrices) -> "Model":
-        """In the basis lower · W, for a lower triangular matrix."""
+        """In the basis lower · A, for a lower triangular matrix."""
         basis, root, change = lower @ self.basis, lower @ self._root, self._covariance_change
         covariance = square(root) - self._shift * square(basis)
         if change is not None:

@@ -24,11 +24,11 @@ _PLAIN_ROUNDS, _DAMPED_ROUNDS = 12, 200
 
 
 class Terms(NamedTuple):
-    """The T terms of the change in f, for one device or for an array of devices. Each device moves by itself."""
+    """The terms of the change in f, for one device or for an array of devices. Each device moves by itself."""
 
-    weights: Float[Array, "T"]
-    x: Float[Array, "T *devices"]
-    y: Float[Array, "T *devices"]
+    weights: Float[Array, "terms"]
+    x: Float[Array, "terms *devices"]
+    y: Float[Array, "terms *devices"]
 
     @classmethod
     def at(cls, model: Model, point: Point) -> "Terms":
@@ -71,9 +71,10 @@ def best_moves(terms: Terms, low: Vector, high: Vector) -> Vector:
 
 
 def best_move(terms: Terms, low: Scalar, high: Scalar) -> Scalar:
-    """The global minimiser of one device's `terms.change(d)` over low ≤ d ≤ high.
+    """The minimiser of one device's `terms.change(d)` over low ≤ d ≤ high.
 
     There can be several local minima. So a search starts from 0 and from each term's own minimiser, and the best wins.
+    That is no proof, but in the tests it always finds the global minimum that the roots of a polynomial give.
     """
     eps = jnp.finfo(terms.x.dtype).eps
     # Closer to the pole at 1 + d x = 0, the update of Σ⁻¹ would be all rounding error. The next sweep goes on.
@@ -86,6 +87,7 @@ def best_move(terms: Terms, low: Scalar, high: Scalar) -> Scalar:
     starts = jnp.clip(jnp.append(_own_moves(terms.x, terms.y), 0), floor, ceiling)
     search = _descend(terms, _Search(starts, jnp.array(True), jnp.array(0)), floor, ceiling, damped=False)
     # With few antennas the true curvature can be over twice the expected one, and the plain steps then oscillate.
+    # Only if they have not settled does the second search take any step.
     search = _descend(terms, search._replace(rounds=jnp.array(0)), floor, ceiling, damped=True)
     # Near convergence the changes differ by rounding only, and the search from 0 is the one that has settled.
     best = search.moves[jnp.argmin(terms.changes(search.moves).at[-1].add(-16 * eps))]
@@ -117,7 +119,7 @@ def _descend(terms: Terms, first: _Search, floor: Scalar, ceiling: Scalar, dampe
         if damped:
             curvature = jnp.maximum(curvature, 2 * jnp.sum(weights * (x * r) * (y * r) * r, axis=1) - curvature)
         moves = jnp.clip(last.moves - divide(slope, curvature), floor, ceiling)
-        gain = jnp.max((moves - last.moves) ** 2 * curvature)  # About twice what this step took from f.
-        return _Search(moves, gain > jnp.finfo(x.dtype).eps ** 1.5, last.rounds + 1)
+        fall = jnp.max((moves - last.moves) ** 2 * curvature)  # About twice what this step took from f.
+        return _Search(moves, fall > jnp.finfo(x.dtype).eps ** 1.5, last.rounds + 1)
 
     return repeat_while(lambda last: last.is_moving & (last.rounds < most_rounds), step, first)

@@ -1,4 +1,4 @@
-"""The negative log-likelihood f(a) = Σ_b w_b (log det Σ_b + tr(Σ_b⁻¹ C_b)), and its gradient by autodiff."""
+"""The negative log-likelihood f(a) = sum_b w_b (log det Σ_b + tr(Σ_b⁻¹ C_b)), and its gradient by autodiff."""
 
 import functools
 from typing import NamedTuple
@@ -39,7 +39,7 @@ class Point(NamedTuple):
     activity: Activity
     objective: Scalar
     gradient: Vector
-    scale: Vector  # √h_n, where h_n = Σ_b w_b x_bn² is the expected curvature along a_n.
+    scale: Vector  # √h_n, where h_n = sum_b w_b x_bn² is the expected curvature along a_n.
     x: Links  # g_bn s_nᴴ Σ_b⁻¹ s_n, the derivative of log det Σ_b.
     y: Links  # g_bn s_nᴴ Σ_b⁻¹ C_b Σ_b⁻¹ s_n. A station's share of the gradient is x − y.
     whitener: Matrices  # P_b with Σ_b⁻¹ = P_bᴴ P_b, in the model's basis.
@@ -61,9 +61,10 @@ def evaluate_directly(model: Model, activity: Activity) -> tuple[Point, Scalar]:
     sigma = model.sigma(activity)
     values, pull_back, beside = jax.vjp(functools.partial(by_station, model), sigma, has_aux=True)
     inverse, whitener = beside
-    (by_sigma,) = pull_back(jnp.ones_like(values))  # JAX gives the conjugate of the gradient.
+    # This is Σ⁻¹ − Σ⁻¹ C Σ⁻¹, conjugated as JAX's convention has it. `log_det_and_inverse` has its own rule.
+    (df_dsigma,) = pull_back(jnp.ones_like(values))
     # Σ is linear in a, so the chain rule ends with that map's transpose. One pass over the signatures gives x too.
-    x, gradients = model.forms(inverse, by_sigma.conj())
+    x, gradients = model.forms(inverse, df_dsigma.conj())
     gradient = model.over_stations(gradients)
     point = Point(activity, model.weights @ values, gradient, scale_of(model, x), x, x - gradients, whitener)
     return point, factors.error_growth(jnp.maximum(trace(sigma), trace(model.covariance)), whitener * model.used)
@@ -88,7 +89,7 @@ def evaluate(model: Model, activity: Activity, accuracy: Scalar | float = 0.0) -
 
 
 def scale_of(model: Model, x: Links) -> Vector:
-    """√h = √(Σ_b w_b x_bn²), without the squares that overflow in float32."""
+    """√h = √(sum_b w_b x_bn²), without the squares that overflow in float32."""
     if x.dtype == jnp.float64:
         return jnp.sqrt(model.over_stations(x * x))
     largest = x.max(0)
@@ -96,7 +97,7 @@ def scale_of(model: Model, x: Links) -> Vector:
 
 
 def objective(problem: Problem, activity: Float[ArrayLike, "D"]) -> Scalar:
-    """f(a) = Σ_b log det Σ_b + tr(Σ_b⁻¹ C_b), in the problem's own units; differentiable in both arguments.
+    """f(a) = sum_b log det Σ_b + tr(Σ_b⁻¹ C_b), in the problem's own units; differentiable in both arguments.
 
     If the antenna counts differ, station b has the weight M_b / mean(M).
 

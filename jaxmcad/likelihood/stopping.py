@@ -47,7 +47,9 @@ def gradient_offset(activity: Vector, scale: Vector, tol: Scalar) -> Vector:
     """A gradient to solve for in place of 0, well within the tolerance, at which the rule is met sooner.
 
     An idle device near a station has a tiny estimate and a huge √h. The paper's measure counts its gradient in full if
-    that is negative, however close the optimum, but only its estimate if it is positive. So end slightly past it.
+    that is negative, however close the optimum, but only its estimate if it is positive. So aim slightly above it.
+
+    Together these devices may use a quarter of the tolerance. It bounds a norm, so each gets that over √(their number).
     """
     budget = tol / 4
     share = budget / jnp.sqrt(jnp.maximum(jnp.sum((activity > 0) & (activity < budget)), 1).astype(scale.dtype))

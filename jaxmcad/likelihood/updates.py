@@ -36,7 +36,7 @@ class Probe(NamedTuple):
     u_conjugate: Split
 
     def whitener_after(self, move: Scalar, whitener: Split) -> Split:
-        """P after this device has moved."""
+        """P after this device has moved. It need not be triangular."""
         t = det_ratio(move, self.terms.x)
         v = self.v.map(lambda part: part * (move / (t + jnp.sqrt(t)))[:, None])
         outer = product(lambda left, right: left[:, :, None] * right[:, None, :], v, self.u_conjugate)
@@ -53,6 +53,9 @@ class Coordinates(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Coordinates":
+        """First whiten C + σ² I, so that no digits are lost. The C that results is positive semidefinite, so its SVD is
+        U Λ Uᴴ. After a rotation by Uᴴ, it is the diagonal matrix Λ.
+        """
         back, data_whitener = model.data_factors()
         vectors, covariance = factors.svd(model.through(data_whitener).covariance)
         columns = _with_gains(model, products.transform(adjoint(vectors) @ data_whitener, model._columns))

@@ -1,4 +1,7 @@
-"""The paper's active set with static shapes: a fixed number of the free devices, and of those nearest to free."""
+"""The working set of Newton's steps: a fixed number of the free devices, and of those that are nearest to free.
+
+For the active set of the paper's algorithm 2, see `solvers/active_set.py`.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -65,7 +65,7 @@ def among(columns: Columns, chosen: Chosen) -> Columns:
 
 
 def gram(columns: Columns, weights: Links) -> Complex[Array, "B L L"]:
-    """Σ_n weights_bn s_n s_nᴴ."""
+    """sum_n weights_bn s_n s_nᴴ."""
     return unpack(packed_gram(columns, weights))
 
 

@@ -54,9 +54,9 @@ def select(
     """The paper's active set: the devices whose gradient points into the box, and is larger than their threshold."""
     is_zero, is_full, size = activity == 0, activity == upper, abs(gradient)
     k = context.iteration.astype(gradient.dtype)
-    largest_at_zero, largest_at_upper = jnp.max(size * is_zero), jnp.max(size * is_full)
-    at_zero, at_upper, inside = schedule(k, largest_at_zero, largest_at_upper, context.tol, activity.size)
-    return jnp.where(is_zero, -gradient > at_zero, jnp.where(is_full, gradient > at_upper, size > inside))
+    at_zero, at_upper = jnp.max(size * is_zero), jnp.max(size * is_full)  # The largest gradients in those groups.
+    for_zero, for_upper, for_inside = schedule(k, at_zero, at_upper, context.tol, activity.size)
+    return jnp.where(is_zero, -gradient > for_zero, jnp.where(is_full, gradient > for_upper, size > for_inside))
 
 
 def repair(chosen: Bool[Array, "D"], point: Point, upper: Vector, tol: Scalar) -> Bool[Array, "D"]:

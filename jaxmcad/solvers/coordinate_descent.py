@@ -74,7 +74,7 @@ class CoordinateDescent(Solver):
 
 
 def _lift(model: Model, point: Point, weights: Links, tol: Scalar) -> Vector:
-    """A factor on y that takes `stopping.gradient_offset` from the gradient Σ w (x − y). It is 1 for a finite bound.
+    """A multiplier on y that subtracts `stopping.gradient_offset` from the gradient. It is 1 for a finite bound.
 
     With no upper bound, estimates are powers and may all be tiny. Only the offset can then meet the paper's measure.
     """

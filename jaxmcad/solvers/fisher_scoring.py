@@ -58,10 +58,10 @@ class FisherScoring(Solver):
         # `point` is the last proposal. If it is refused, `search` stays at the point before it.
         search, is_accepted = _line_search(model, point, state, context)
         trust_radius = _trust_region(state, is_accepted)
-        distance = stopping.scaled_distance(search.activity, search.gradient, search.fisher.scale, model.upper)
+        scaled_distance = stopping.scaled_distance(search.activity, search.gradient, search.fisher.scale, model.upper)
         priorities = working_set.priority(point, model.upper)
         fits = _fits_working_set(model, priorities, context.iteration)
-        is_newton = is_accepted & _is_near(distance, fits, context.iteration)
+        is_newton = is_accepted & _is_near(scaled_distance, fits, context.iteration)
         aimed, low = _with_offset(search, context), _fraction_to_boundary(search)
 
         def scoring_step() -> tuple[Vector, Work]:
@@ -69,7 +69,7 @@ class FisherScoring(Solver):
             return proposal, Work.of_pass(search.activity, proposal)
 
         def newton_step(chosen: Chosen) -> tuple[Vector, Work]:
-            return newton.propose(model, point, aimed, chosen, low, trust_radius, distance, context.tol)
+            return newton.propose(model, point, aimed, chosen, low, trust_radius, scaled_distance, context.tol)
 
         # Exactly one of the two kinds of step is computed.
         result = only_if(~is_newton, scoring_step, (search.activity, Work.none()))
@@ -78,7 +78,11 @@ class FisherScoring(Solver):
 
 
 def _line_search(model: Model, point: Point, state: State, context: StepContext) -> tuple[Search, Flag]:
-    """The non-monotone Armijo test of Grippo, Lampariello and Lucidi. A Newton step must beat the last value itself."""
+    """The non-monotone Armijo test of Grippo, Lampariello and Lucidi.
+
+    After a Newton step the older values are forgotten, so it must beat the last one. Any refusal shortens the next
+    scoring step.
+    """
     fisher, recent = RoughFisher.of(model, point.x, point.scale), state.search.recent
     search = state.search._replace(recent=jnp.where(state.was_newton, recent[-1], recent))
     slack = stopping.rounding(point.objective) + context.tol / 100  # The gradient's offset may cost a little.
@@ -88,13 +92,13 @@ def _line_search(model: Model, point: Point, state: State, context: StepContext)
 
 
 def _trust_region(state: State, is_accepted: Flag) -> Scalar:
-    """The radius doubles after a Newton step that lowered f, and falls to a quarter after one that did not."""
-    factor = jnp.where(state.was_newton, jnp.where(is_accepted, 2, 0.25), 1)
-    return jnp.minimum(state.trust_radius * factor, _LARGEST_RADIUS)
+    """The radius doubles after a Newton step that was accepted, and falls to a quarter after one that was not."""
+    growth = jnp.where(state.was_newton, jnp.where(is_accepted, 2, 0.25), 1)
+    return jnp.minimum(state.trust_radius * growth, _LARGEST_RADIUS)
 
 
 def _fraction_to_boundary(search: Search) -> Vector:
-    """The least that each device may fall to. An overshoot to 0 is slow to undo, so one that matters keeps a fifth."""
+    """Lower bounds. An overshoot to 0 is slow to undo, so a device with a √h > 0.1 falls only to a / 5."""
     return jnp.where(search.activity * search.fisher.scale > 0.1, search.activity / 5, 0)
 
 
@@ -108,12 +112,13 @@ def _fits_working_set(model: Model, priorities: Vector, iteration: Count) -> Fla
     """Active-set identification: whether the free devices are few enough for a Newton step on the working set."""
     fits = working_set.occupancy(priorities) <= jnp.where(iteration < _PATIENCE, _EARLY_OCCUPANCY, 1)
     is_rough = curvature.is_tabled(model, costs.working_size(priorities.size))
-    return fits & ((_lateness(iteration) == 1) | (not is_rough))  # A long run needs the exact Hessian.
+    # A long run cannot do with the rough Hessian. It takes in all devices, for which that one is never used.
+    return fits & ((_lateness(iteration) == 1) | (not is_rough))
 
 
-def _is_near(distance: Scalar, fits: Flag, iteration: Count) -> Flag:
+def _is_near(scaled_distance: Scalar, fits: Flag, iteration: Count) -> Flag:
     """Whether it is time for Newton steps. If the free devices never fit the working set, those take in all devices."""
-    return (distance < _NEAR * _lateness(iteration)) & (fits | (iteration >= _PATIENCE))
+    return (scaled_distance < _NEAR * _lateness(iteration)) & (fits | (iteration >= _PATIENCE))
 
 
 def _lateness(iteration: Count) -> Scalar:

@@ -12,7 +12,7 @@ from jaxmcad.solvers.algorithm import Work
 from jaxmcad.solvers.quadratic import minimise_quadratic
 from jaxmcad.solvers.scoring import Search
 
-_FLAT = 0.2  # A step's curvature, over that of its devices one by one.
+_FLAT = 0.2  # A direction is flat if its curvature, in the scaled variables, is under this.
 
 
 def propose(
@@ -22,17 +22,17 @@ def propose(
     chosen: Chosen,
     low: Vector,
     trust_radius: Scalar,
-    distance: Scalar,
+    scaled_distance: Scalar,
     tol: Scalar,
 ) -> tuple[Vector, Work]:
-    """The next estimate, in which only the chosen devices have moved. `distance` is the point's scaled distance."""
+    """The next estimate, in which only the chosen devices have moved."""
     fisher = search.fisher.among(chosen)
     start, gradient, upper = point.activity[chosen], search.gradient[chosen], model.upper[chosen]
     reach = divide(trust_radius, fisher.scale)
     floor, ceiling = jnp.maximum(low[chosen], start - reach), jnp.minimum(upper, start + reach)
 
     hessian = curvature.steering_hessian(model, point, chosen, fisher.scale)
-    forcing = _forcing_term(distance, stopping.distance(start, gradient, fisher.scale, upper), tol)
+    forcing = _forcing_term(scaled_distance, stopping.distance(start, gradient, fisher.scale, upper), tol)
     end, work = minimise_quadratic(hessian, start, gradient, fisher, floor, ceiling, forcing)
 
     corrected = start + halley_correction(model, point.x[:, chosen], fisher.scale, gradient, end - start)
@@ -52,12 +52,14 @@ def _forcing_term(scaled_distance: Scalar, distance: Scalar, tol: Scalar) -> Sca
 def halley_correction(
     model: Model, x: Float[Array, "B F"], scale: Subvector, gradient: Subvector, move: Subvector
 ) -> Subvector:
-    """Newton's `move`, corrected for each device's own third derivative. For one device at one station it is exact.
+    """Newton's `move`, corrected for each device's own third derivative.
 
-    Halley's method divides Newton's move d by 1 + d f‴ / (2 f″). Near the optimum y is about x, so f″ is Σ_b w_b x_b²
-    and f‴ is −4 Σ_b w_b x_b³. In the scaled variables the divisor is then 1 − 2 · skew · step.
+    Halley's method divides Newton's move d by 1 + d f‴ / (2 f″). Near the optimum y is about x, so f″ is sum_b w_b x_b²
+    and f‴ is −4 sum_b w_b x_b³. In the scaled variables the divisor is then 1 − 2 · skew · step. For one device at one
+    station that gives the exact minimiser, unless a safeguard below acts.
     """
     step, skew = move * scale, model.over_stations(divide(x, scale) ** 3)
-    # In an ill-conditioned direction the devices make up for each other, and their own derivatives say nothing.
+    # For a Newton move, −gradientᵀ move / ‖step‖² is the curvature along it. In a flat direction the devices make up
+    # for each other, and their own derivatives say nothing.
     steepness = jnp.clip(divide(-gradient @ move, _FLAT * step @ step), 0, 1)
     return move / jnp.maximum(1 - 2 * steepness * skew * step, 0.5)

@@ -12,6 +12,7 @@ from jaxmcad.solvers.algorithm import Work
 
 _MAX_PASSES = 100
 _OVERSHOOT = 1.5  # Each trial step is this much longer than the last best one, so that the minimum lies within it.
+_MOST_SHRINKING, _LONGEST = 0.3, 1e3  # So that one useless or flat step cannot spoil the length.
 
 
 class _Pass(NamedTuple):
@@ -50,21 +51,23 @@ def minimise_quadratic(
     def advance(last: _Pass) -> _Pass:
         # A device whose gradient step would leave the box heads for its bound. The others take a conjugate direction.
         projected = clipped(last, -last.gradient)
-        free = projected == -last.gradient
-        direction = precondition(free * projected) * free
+        inside = projected == -last.gradient
+        direction = precondition(inside * projected) * inside
+        # Hestenes and Stiefel: make it conjugate to the last step.
         direction -= divide(direction @ last.hessian_step, last.step @ last.hessian_step) * last.step
-        step = jnp.where(free, clipped(last, last.length * direction), projected)
+        step = jnp.where(inside, clipped(last, last.length * direction), projected)
 
         # An exact line search along the trial step, of which at most the whole is taken, so as to stay in the box.
         hessian_step = hessian(step)
         descent, curvature = -last.gradient @ step, step @ hessian_step
+        # That share is min(1, descent / curvature), and 1 where the curvature is not positive.
         share = jnp.where(descent > 0, descent / jnp.maximum(curvature, descent), 0)
         return _Pass(
             position=last.position + share * step,
             gradient=last.gradient + share * hessian_step,
             step=step * ((share > 0) & (curvature > 0)),  # After a useless step, the conjugate directions start anew.
             hessian_step=hessian_step,
-            length=jnp.minimum(last.length * jnp.maximum(_OVERSHOOT * share, 0.3), 1e3),
+            length=jnp.minimum(last.length * jnp.maximum(_OVERSHOOT * share, _MOST_SHRINKING), _LONGEST),
             passes=last.passes + 1,
         )
 

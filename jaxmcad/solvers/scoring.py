@@ -53,7 +53,7 @@ def _barzilai_borwein(search: Search, move: Vector, gradient_change: Vector, fis
 class _DualSearch(NamedTuple):
     trial: Stations  # The multipliers to try next.
     best: Stations
-    lowest: Scalar  # The dual function at `best`.
+    lowest: Scalar  # The negative of the dual function at `best`.
     is_exact: Flag
     rounds: Count
 
@@ -63,10 +63,13 @@ def propose(search: Search, low: Vector, high: Vector) -> Vector:
 
     In the scaled variables, with V for the coupling, the step z minimises ½ ‖z‖² + ½ ‖V z‖² − pullᵀ z over a box. If
     the B multipliers λ = V z were known, the devices would decouple into z = clip(pull − Vᵀ λ). And if it were known
-    which devices end on a bound, λ would solve a linear system: (I + V_free V_freeᵀ) λ = V_free pull + V_bound z.
+    which devices end on a bound, λ would solve a linear system: (I + V_inside V_insideᵀ) λ = V_inside pull + V_bound z.
 
     So guess λ, see which devices that puts on a bound, and solve for a new λ. It is exact once those devices stay the
-    same. Before that it can cycle, so a round that does not lower the dual function is halved.
+    same. Before that it can cycle, so a round that does not improve the dual function is halved.
+
+    Here pull = −length ∇f / √h. The negative of the dual function, which is to be minimised, is ½ ‖λ‖² + zᵀ (u − z /
+    2), with u = pull − Vᵀ λ and z = clip(u).
     """
     scale, coupling = search.fisher
     pull = -search.length * divide(search.gradient, scale)
@@ -79,9 +82,9 @@ def propose(search: Search, low: Vector, high: Vector) -> Vector:
 
     def advance(last: _DualSearch) -> _DualSearch:
         step = pull - last.trial @ coupling
-        free, clipped = side(step) == 0, jnp.clip(step, floor, ceiling)
+        inside, clipped = side(step) == 0, jnp.clip(step, floor, ceiling)
         dual = last.trial @ last.trial / 2 + clipped @ (step - clipped / 2)
-        target = search.fisher.core(free) @ (coupling @ jnp.where(free, pull, clipped))
+        target = search.fisher.core(inside) @ (coupling @ jnp.where(inside, pull, clipped))
         is_exact = jnp.all(side(pull - target @ coupling) == side(step))
         onward = _DualSearch(target, last.trial, dual, is_exact, last.rounds + 1)
         halved = last._replace(trial=(last.trial + last.best) / 2, rounds=last.rounds + 1)

@@ -16,7 +16,7 @@ Information = Float[Array, "D D"]
 
 
 def fisher_information(problem: Problem, activity: Float[ArrayLike, "D"]) -> Information:
-    """`J_mn = Σ_b M_b g_bm g_bn |s_mᴴ Σ_b⁻¹ s_n|²`, the expected Hessian of the negative log-likelihood.
+    """`J_mn = sum_b M_b g_bm g_bn |s_mᴴ Σ_b⁻¹ s_n|²`, the expected Hessian of the negative log-likelihood.
 
     Works under `jit`, `vmap` and `grad`, so signatures can be designed on it.
 
