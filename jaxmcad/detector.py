@@ -190,6 +190,7 @@ class Setup(eqx.Module):
     """A detector that is ready to run, and all that its callers need to know of it."""
 
     detector: "Detector"
+    power: PowerPrior | None = None  # The power prior that it uses, if any.
     # For activities and probabilities, 0.5 can be a threshold.
     scores_are: Literal["activities", "probabilities", "ranks", "unknown"] = eqx.field(
         static=True, default="activities"
@@ -199,7 +200,6 @@ class Setup(eqx.Module):
     pads: Literal["both", "symbols", "nothing"] = eqx.field(static=True, default="both")
     reads_received: bool = eqx.field(static=True, default=False)  # A user's function may read it without saying so.
     sees_truth: bool = eqx.field(static=True, default=False)
-    uses_power_prior: bool = eqx.field(static=True, default=False)
     has_estimate: bool = eqx.field(static=True, default=False)  # Whether its detections hold a `Solution`.
     is_traceable: bool = eqx.field(static=True, default=True)
     is_built_in: bool = eqx.field(static=True, default=True)  # Whether it runs none of the user's code.

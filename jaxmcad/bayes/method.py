@@ -86,7 +86,7 @@ class PosteriorMethod(Detector):
             self if power is self.power else dataclasses.replace(self, power=power),
             scores_are="probabilities",
             pads=padding_for(self.activity_rate),
-            uses_power_prior=power is not None,
+            power=power,
             has_estimate=True,
         )
 

@@ -136,7 +136,7 @@ def _set_up(flags: argparse.Namespace, detector: Detector, recording: Recording)
     power_flag, power = _power_prior(flags)
     known = Knowledge(lacking, flags.activity_rate, power, how_to_give_power=", unless you give --power-range-db")
     setup = set_up(flags.solver, detector, known)
-    if power is not None and not setup.uses_power_prior:
+    if power is not None and setup.power is not power:
         raise ValueError(f"{power_flag} is for --solver expectation-propagation or posterior, not {flags.solver}.")
     if flags.plot is not None and not setup.has_estimate:
         raise ValueError(f"--plot draws a solver's convergence, and {flags.solver} records none.")

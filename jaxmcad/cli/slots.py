@@ -143,7 +143,7 @@ def _detect_slot(setup: Setup, seen: Observation, limits: Limits) -> Slot:
     estimate = found.estimate
     if estimate is None:
         return Slot(found, found.scores, objective(problem, found.scores), kkt_residual(problem, found.scores))
-    if setup.uses_power_prior:  # Then the estimates need not be near 1.
+    if setup.power is not None:  # Then the estimates need not be near 1.
         problem = problem.replace(upper=math.inf)
     evidence = None if problem.antennas is None else evidence_of(problem, estimate.activity)
     return Slot(found, estimate.activity, estimate.objective, estimate.residual, evidence)

@@ -54,7 +54,7 @@ class Genie(Detector):
             cost=0.3,
             pads=padding_for(self.activity_rate),
             sees_truth=True,
-            uses_power_prior=power is not None,
+            power=power,
         )
 
     @standard_numerics
