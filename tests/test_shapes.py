@@ -5,7 +5,8 @@ import sys
 
 import pytest
 
-pytestmark = pytest.mark.slow
+# The skip can go once jaxtyping's import hook works on Python 3.15, which that of version 0.3.11 does not.
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.version_info >= (3, 15), reason="jaxtyping's hook fails there")]
 
 CHECKED = (
     "analysis",

@@ -10,12 +10,12 @@ import pytest
 
 import jaxmcad as mcad
 
+pytestmark = pytest.mark.slow
+
 CELL = shlex.split("simulate --network single-cell --devices 24 --active 3 --signature-length 6 --antennas 8")
 CELL += ["--trials", "5"]
 MINE = """
 import numpy as np
-
-pytestmark = pytest.mark.slow
 
 def matched(seen):
     return np.sum(abs(seen.problem.signatures.conj().T @ seen.received[0]) ** 2, axis=1)
