@@ -166,6 +166,7 @@ class Knowledge:
     lacking: Mapping[Need, str]  # What it cannot tell, and why not, in the user's own terms.
     activity_rate: ArrayLike | None = None
     power: PowerPrior | None = None
+    antennas_per_symbol: float | None = None  # M / L, if it is the same in every trial.
     how_to_give_power: str = ""  # For a detector that could take a power prior in place of known gains.
 
     def require(self, need: Need, advice: str = "") -> None:

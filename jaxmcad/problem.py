@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Shaped
 from jaxmcad import checks
 from jaxmcad.checks import Given
 from jaxmcad.numerics import roots
-from jaxmcad.numerics.arrays import as_numbers, namespace, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_numbers, geometric_mean, namespace, require_shape, standard_numerics
 from jaxmcad.numerics.control import only_if, varying_like
 from jaxmcad.numerics.matrices import hermitian_part, square
 from jaxmcad.numerics.roots import Root
@@ -199,6 +199,15 @@ def used_symbols(signatures: Complex[AnyArray, "L D"]) -> Bool[Array, "L"]:
     """A row that is 0 in every signature, as a row of padding is, says nothing of any device and does not count."""
     used = jnp.any(signatures != 0, axis=1)
     return used | ~used.any()
+
+
+def antennas_per_symbol(problem: Problem) -> Float[AnyArray, ""]:
+    """M / L without padding, where M is the stations' geometric mean. It is known if the antennas are."""
+    if namespace(problem.antennas) is jnp:
+        return geometric_mean(problem.antennas) / used_symbols(problem.signatures).sum()
+    is_known = namespace(problem.signatures) is np
+    symbols = np.asarray(problem.signatures).any(1).sum() if is_known else 0
+    return geometric_mean(problem.antennas) / (symbols or len(problem.signatures))
 
 
 def require_single(problem: object) -> None:

@@ -109,6 +109,7 @@ def test_the_reference_has_every_public_name_with_its_arguments_and_its_result(n
     value = PUBLIC[name]
     assert f":: {name}\n" in (ROOT / "docs" / "reference.rst").read_text()
     arguments = set(inspect.signature(value).parameters) - {"tally", "fractions", "sketch", "sees_truth"}  # Private.
+    arguments = {each for each in arguments if not each.startswith("_")}
     assert [each for each in arguments if not re.search(rf"^ +(\w+, )*{each}\b.*:", value.__doc__, re.MULTILINE)] == []
     if inspect.isfunction(value) and inspect.signature(value).return_annotation is not None:
         assert "Returns:" in value.__doc__

@@ -44,6 +44,11 @@ def posterior_is_near_the_sampler(made, _):
     assert abs(made["found"]["Expectation propagation"] - made["found"]["Gibbs"]).mean() < 0.02
 
 
+def both_methods_expect_their_errors(made, _):
+    for errors, expected, *_ in made["table"].reshape(-1, 4):
+        assert errors > 20 and errors == pytest.approx(expected, rel=0.3)
+
+
 def only_mistakes_are_warned_of(_, output):
     assert (cells(output, "none")[1], cells(output, "gains 60 dB")[1]) == ("0, 0", "100, 100")
 
@@ -112,6 +117,7 @@ CHECKS = {
     "detectors.comparison": far_better_than_guessing,
     "detectors.sequences": far_better_than_guessing,
     "detectors.propagation": posterior_is_near_the_sampler,
+    "detectors.calibration": both_methods_expect_their_errors,
     "detectors.fit_check": only_mistakes_are_warned_of,
     "learning.signature_design": signatures_change_and_keep_their_energy,
     "learning.power_control": powers_change_and_stay_under_the_peak,

@@ -22,6 +22,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmcad.bayes.expansion import NO_INFORMATION, Expansion
+from jaxmcad.bayes.iteration import adapted
 from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood import costs, curvature
 from jaxmcad.likelihood.model import Model
@@ -32,7 +33,7 @@ from jaxmcad.numerics.shapes import Chosen, Count, Flag, Matrices, Subvector, Ve
 _LEAST_PRECISION = 10.0  # Of a site. With less, F + diag τ can be singular.
 _SATURATION = 0.25  # A neighbour that is on or off, and couples by K, counts as K² / (1 + |K| / 4) and not as K².
 _SHARE_LEFT_OUT, _ALWAYS_LEFT_OUT = 0.25, 0.1  # The degrees of freedom that may lie outside the working set.
-_ROUNDS, _SHORTEST = 20, 0.03
+_ROUNDS = 20
 
 
 class WorkingSet(NamedTuple):
@@ -93,11 +94,6 @@ def average(
         )
         result = only_if(working.size == size, among, result) if len(sizes) > 1 else among()
     return result
-
-
-def adapted(length: Vector, move: Vector, last_move: Vector, longest: float) -> Vector:
-    """A column that turns back halves its step, and one that goes on lengthens it."""
-    return jnp.clip(length * jnp.where(move * last_move < 0, 0.5, 1.5), _SHORTEST, longest)
 
 
 def _degrees_of_freedom(variance: Vector, information: Vector) -> Vector:

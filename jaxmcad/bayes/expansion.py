@@ -9,19 +9,17 @@ mean `level`, a column is on or off, and what is left of its levels is a small v
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmcad.bayes.prior import Prior, normalised
+from jaxmcad.bayes.iteration import Levels
+from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.matrices import adjoint
 from jaxmcad.numerics.products import sandwich
 from jaxmcad.numerics.shapes import Links, Vector
-
-Levels = Float[Array, "J D"]
 
 # 1 − a x is lost in rounding for a strong active device, so none counts as stronger than this. Its odds stay huge.
 _STRONGEST = 1e3
@@ -61,7 +59,7 @@ class Expansion(NamedTuple):
     def evidence(self, prior: Prior, cavity_precision: Vector, shift: Vector | float = 0.0) -> tuple[Vector, Levels]:
         """The log-likelihood ratio of on to off, and each level's probability if on. `shift` lowers the slope."""
         terms = self.linear + cavity_precision * self.remainder - shift * self.offset
-        total, chances = normalised(terms[1:] + prior.log_weights[:, None].astype(terms.dtype))
+        total, chances = prior.evidence(terms[1:])
         return total - terms[0], chances
 
     def presence_at(self, on: Vector, off: Vector) -> Vector:
@@ -129,11 +127,6 @@ def expand(model: Model, prior: Prior, belief: Belief, point: Point, most_varian
     levels = jnp.zeros_like(silence) if prior.has_one_level else terms(move, jnp.log(growth))
     moments, states = (presence, on, off, of_levels.min(0)), jnp.concatenate([silence, levels], axis=1)
     return Expansion(*moments, strength, strongest, sensitivity, information, noise, relative.max(0), *states)
-
-
-def states_at(log_odds: Vector) -> tuple[Vector, Vector]:
-    """The probabilities of being on and of being off."""
-    return jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
 
 
 def _states(presence: Vector, strongest: Vector) -> tuple[Vector, Vector]:

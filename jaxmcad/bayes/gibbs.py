@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jaxmcad.bayes.chains import FULL_SWEEP_EVERY, sample
 from jaxmcad.bayes.method import Posterior, PosteriorMethod, constant, likelihood_estimate
 from jaxmcad.bayes.prior import Prior, require_power
-from jaxmcad.bayes.propagation import ExpectationPropagation
+from jaxmcad.bayes.propagation import ExpectationPropagation, with_known_sites
 from jaxmcad.detector import Knowledge, Limits, Setup
 from jaxmcad.numerics.arrays import as_count, as_key, standard_numerics, whole
 from jaxmcad.numerics.control import sequential_on_cpu
@@ -48,7 +48,10 @@ class Gibbs(PosteriorMethod):
         require_power(self.power)
 
     def set_up(self, known: Knowledge) -> Setup:
-        return dataclasses.replace(super().set_up(known), cost=80)
+        setup = super().set_up(known)
+        estimates_rate = isinstance(self.activity_rate, str)
+        detector = with_known_sites(setup.detector, known) if estimates_rate else setup.detector
+        return dataclasses.replace(setup, detector=detector, cost=80)
 
     def with_options(self, **options: int) -> "PosteriorMethod":
         return dataclasses.replace(self, **options)  # type: ignore[arg-type]
@@ -60,7 +63,7 @@ class Gibbs(PosteriorMethod):
             estimate = likelihood_estimate(problem, prior, limits)
             return _by_sampling(problem, estimate, prior, key, int(self.sweeps), int(self.chains))
         # A rate that is to be estimated comes from expectation propagation.
-        rough = ExpectationPropagation().infer(problem, prior, None, Limits())
+        rough = ExpectationPropagation(_has_few_antennas=self._has_few_antennas).infer(problem, prior, None, Limits())
         result = self.infer(problem, dataclasses.replace(prior, rate=rough.activity_rate), key, limits)
         status = Status(jnp.where(rough.converged, result.status.code, rough.status.code))
         return dataclasses.replace(result, status=status, converged=result.converged & rough.converged)

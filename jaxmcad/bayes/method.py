@@ -67,6 +67,8 @@ class PosteriorMethod(Detector):
 
     activity_rate: eqx.AbstractVar[Any]
     power: eqx.AbstractVar[PowerPrior | None]
+    # `set_up` fills this in if the sizes are known, so that expectation propagation compiles only one kind of sites.
+    _has_few_antennas: bool | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     @abc.abstractmethod
     def infer(self, problem: Problem, prior: Prior, key: PRNGKeyArray | None, limits: Limits) -> Posterior:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics.arrays import as_numbers, namespace, require_shape
-from jaxmcad.numerics.shapes import AnyArray, Vector
+from jaxmcad.numerics.shapes import AnyArray, Scalar, Vector
 from jaxmcad.prior import PowerPrior, power_faults
 from jaxmcad.problem import Problem, has_known_gains
 from jaxmcad.status import Findings, Outcome
@@ -46,6 +46,10 @@ class Prior(eqx.Module):
         return jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1)), -jnp.inf)  # With a derivative at 0.
 
     @property
+    def mean_level(self) -> Scalar:
+        return jnp.exp(self.log_weights) @ self.power.levels
+
+    @property
     def has_one_level(self) -> bool:
         """Then that level is also the mean one, and the terms for their difference need not be computed."""
         return self.power.levels.size == 1
@@ -73,6 +77,10 @@ class Prior(eqx.Module):
         """Of a device sending one given sequence, against its being silent."""
         return logit(rate) - jnp.log(self.sequences)
 
+    def evidence(self, by_level: Float[Array, "J D"]) -> tuple[Vector, Float[Array, "J D"]]:
+        """From each level's log-likelihood, that of being on at all, and each level's probability if on."""
+        return _normalised(by_level + self.log_weights[:, None].astype(by_level.dtype))
+
     def log_odds(self, rate: ActivityRate, evidence: Vector) -> Vector:
         """Each column's log odds before its own `evidence` is added: that for its device's other columns lowers them.
 
@@ -80,11 +88,11 @@ class Prior(eqx.Module):
         """
         alone = self.by_column(self.sequence_log_odds(rate))
         own = jnp.eye(self.sequences, dtype=bool)  # Silence, at log odds of 0, takes the column's own place.
-        others, _ = normalised(jnp.where(own[:, None], 0, self.by_device(alone + evidence).T[..., None]))
+        others, _ = _normalised(jnp.where(own[:, None], 0, self.by_device(alone + evidence).T[..., None]))
         return alone - others.ravel()
 
 
-def normalised(log_weights: Array) -> tuple[Array, Array]:
+def _normalised(log_weights: Array) -> tuple[Array, Array]:
     """The logarithm of the weights' sum over the first axis, and their shares of it. A single one costs nothing."""
     if len(log_weights) == 1:
         return log_weights[0], jnp.ones_like(log_weights)

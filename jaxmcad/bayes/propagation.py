@@ -1,34 +1,44 @@
-"""Expectation propagation as a method of `posterior`. `activity_sites.py` has its iteration."""
+"""Expectation propagation as a method of `posterior`. It chooses the sites, and `iteration.py` has its loop."""
 
 import dataclasses
-from typing import Any, ClassVar
+import functools
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxmcad.bayes.activity_sites import propagate
+from jaxmcad.bayes.activity_sites import ActivitySites
+from jaxmcad.bayes.channel_sites import ChannelSites
 from jaxmcad.bayes.derivatives import differentiable
+from jaxmcad.bayes.iteration import Answer, Run, Sites, settle
 from jaxmcad.bayes.method import Posterior, PosteriorMethod, likelihood_estimate
 from jaxmcad.bayes.prior import Prior, as_rate, require_power
+from jaxmcad.bayes.swaps import swap_probability
+from jaxmcad.bayes.twins import unequal_twins
 from jaxmcad.detector import Knowledge, Limits, Setup
-from jaxmcad.likelihood.model import for_many_evaluations
-from jaxmcad.numerics.arrays import as_count, standard_numerics, whole
-from jaxmcad.numerics.shapes import Count, Scalar
+from jaxmcad.likelihood.model import Model, for_many_evaluations
+from jaxmcad.numerics.arrays import as_count, namespace, standard_numerics, whole
+from jaxmcad.numerics.control import only_if
+from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
 from jaxmcad.prior import PowerPrior
-from jaxmcad.problem import Problem
+from jaxmcad.problem import Problem, antennas_per_symbol
 from jaxmcad.programs import mappings
 from jaxmcad.solvers.solution import Solution
-from jaxmcad.status import Outcome, any_of, first_of, is_
+from jaxmcad.status import Outcome, Status, any_of, first_of, is_
 
 _LEAST_TOL = 1e-5
 _LIKELIEST_SWAP = 0.25
+_FEW_ANTENNAS = 0.63  # For each symbol. Up to about here, sites on the channels are the better kind.
 
 
 class ExpectationPropagation(PosteriorMethod):
     """A method for `posterior`, and a detector for `monte_carlo`: approximate, fast, deterministic and differentiable.
+
+    It puts its Gaussian sites on the channels if the stations have at most 0.63 antennas for each symbol of a
+    signature, and on the activities if they have more.
 
     Args:
         activity_rate: The prior probability of being active, for all devices or for each, or `"estimate"`. If none, a
@@ -56,39 +66,87 @@ class ExpectationPropagation(PosteriorMethod):
         require_power(self.power)
 
     def set_up(self, known: Knowledge) -> Setup:
-        return dataclasses.replace(super().set_up(known), cost=4)
+        setup = super().set_up(known)
+        return dataclasses.replace(setup, detector=with_known_sites(setup.detector, known), cost=4)
 
     def infer(self, problem: Problem, prior: Prior, key: PRNGKeyArray | None, limits: Limits) -> Posterior:
         """The `limits` are for expectation propagation itself, and not for the solve that it starts from."""
         estimate = likelihood_estimate(problem, prior, Limits(history=limits.history))
         tol = float(np.clip(limits.tol or self.tol, _LEAST_TOL, 0.99))
         most = self.max_iterations if limits.max_iterations is None else max(limits.max_iterations, 1)
-        return _by_propagation(problem, estimate, prior, tol, most)
+        is_few = self._has_few_antennas
+        if is_few is None and namespace(problem.antennas) is np:
+            is_few = bool(antennas_per_symbol(problem) <= _FEW_ANTENNAS)
+        return _by_propagation(problem, estimate, prior, tol, most, is_few)
 
 
-@mappings.jit
+def with_known_sites(method: Any, known: Knowledge) -> PosteriorMethod:
+    """A copy that knows before tracing which kind of sites it needs, if the sizes say so."""
+    if known.antennas_per_symbol is None:
+        return method
+    return dataclasses.replace(method, _has_few_antennas=known.antennas_per_symbol <= _FEW_ANTENNAS)
+
+
+class _Ending(NamedTuple):
+    answer: Answer
+    disagreement: Vector
+    status: Status
+
+
+@functools.partial(mappings.jit, static_argnames="is_few")
 @standard_numerics
 def _by_propagation(
-    problem: Problem, estimate: Solution, prior: Prior, tol: Scalar | float, most: Count | int
+    problem: Problem, estimate: Solution, prior: Prior, tol: ArrayLike, most: ArrayLike, is_few: bool | None
 ) -> Posterior:
+    """If it is not known before tracing whether the antennas are few, both kinds are compiled, and one is run."""
     prior = prior.in_floats()
+    infer = functools.partial(_with_sites, problem, estimate, prior, jnp.asarray(tol), jnp.asarray(most))
+    if is_few is not None:
+        ending = infer(ChannelSites() if is_few else ActivitySites(), jnp.array(True))
+    else:
+        few = antennas_per_symbol(jax.lax.stop_gradient(problem)) <= _FEW_ANTENNAS
+        zeros = jnp.zeros_like(estimate.activity)
+        rate = zeros[0] if prior.rate is None else prior.rate
+        ending = _Ending(Answer(zeros, zeros, rate), zeros, estimate.status)
+        ending = only_if(few, lambda: infer(ChannelSites(), few), ending)
+        ending = only_if(~few, lambda: infer(ActivitySites(), ~few), ending)
+    (log_odds, power, rate), disagreement, status = ending
+    converged = is_(status, Outcome.converged)
+    return Posterior(jax.nn.sigmoid(log_odds), disagreement, converged, status, estimate, log_odds, rate, power)
+
+
+def _with_sites(
+    problem: Problem, estimate: Solution, prior: Prior, tol: Scalar, most: Count, sites: Sites, is_wanted: Flag
+) -> _Ending:
+    """Under `vmap`, an instance that wants the other kind of sites comes here too, and takes no iteration."""
     faults = prior.faults(problem)
-    start = jnp.where(any_of(faults), jnp.nan, estimate.activity)
+    start = jnp.where(any_of(faults) | ~is_wanted, jnp.nan, estimate.activity)
     # The estimate's status has the problem's faults.
-    run_loop = for_many_evaluations(lambda model, faults, *others: propagate(model, *others))
-    run, swaps = run_loop(problem, problem, start, prior, tol, most)
+    run_loop = for_many_evaluations(lambda model, faults, *others: _propagate(model, *others))
+    run, swaps = run_loop(problem, sites, problem, start, prior, tol, most)
 
     # The estimate is only a start, so it need not have converged. What it found wrong with the data still holds.
     usable = estimate.converged | is_(estimate.status, Outcome.max_iterations)
-    ending = {
+    findings = {
         Outcome.breakdown: usable & run.is_broken,
-        Outcome.too_much_doubt: usable & ~run.working.suffices,
+        Outcome.too_much_doubt: usable & sites.is_overwhelmed(run.memory),
         Outcome.beliefs_unsettled: usable & (run.gap.max() >= tol),
         Outcome.ambiguous: usable & (swaps.max() > _LIKELIEST_SWAP),
         Outcome.converged: usable,
     }
-    status = first_of({**faults, **ending}, estimate.status)
-    converged = is_(status, Outcome.converged)
-    _, log_odds, power, rate = differentiable(problem, prior, run, converged)
-    disagreement = jnp.where(jnp.isnan(log_odds), jnp.nan, jnp.maximum(run.gap, swaps))
-    return Posterior(jax.nn.sigmoid(log_odds), disagreement, converged, status, estimate, log_odds, rate, power)
+    status = first_of({**faults, **findings}, estimate.status)
+    answer, _ = differentiable(sites, problem, prior, run, is_(status, Outcome.converged), is_wanted)
+    return _Ending(answer, jnp.where(jnp.isnan(run.answer.log_odds), jnp.nan, jnp.maximum(run.gap, swaps)), status)
+
+
+@jax.jit
+@standard_numerics
+def _propagate(
+    model: Model, sites: Sites, problem: Problem, start: Vector, prior: Prior, tol: Scalar, most: Count
+) -> tuple[Run, Vector]:
+    """The run, with its whitener in the problem's basis, and for each column the probability of a swap."""
+    model = model.conditioned().weighted_by_antennas()
+    run = settle(sites, model, prior, start, tol, most)
+    twins = unequal_twins(problem, prior, run.answer.rate, jax.nn.sigmoid(run.answer.log_odds))
+    swaps = jnp.maximum(swap_probability(model, prior, run, start), 0.5 * twins)
+    return run._replace(whitener=run.whitener @ model.basis), swaps

@@ -9,37 +9,32 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmcad.bayes.expansion import Belief
-from jaxmcad.bayes.prior import ActivityRate, Prior
+from jaxmcad.bayes.iteration import Run
+from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.pairs import pair_changes
-from jaxmcad.numerics.shapes import Matrices, Vector
+from jaxmcad.numerics.arrays import divide
+from jaxmcad.numerics.shapes import Vector
 
 _CANDIDATES = 16  # Of each kind: surely on, uncertain and surely off.
 _SURE = 0.01
 _INDISTINGUISHABLE = 1e-4  # A change in f.
 
 
-def swap_probability(
-    model: Model,
-    prior: Prior,
-    rate: ActivityRate,
-    whitener: Matrices,
-    belief: Belief,
-    probability: Vector,
-    estimate: Vector,
-) -> Vector:
+def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector) -> Vector:
     """For each column, the probability of its best swap against the present beliefs alone. A swap keeps the level."""
-    count, surprise = min(_CANDIDATES, estimate.size), abs(probability - estimate)
+    probability, activity, rate = jax.nn.sigmoid(run.answer.log_odds), run.belief.activity, run.answer.rate
+    count = min(_CANDIDATES, estimate.size)
+    surprise = abs(probability - jnp.minimum(estimate / prior.power.levels.min(), 1))
     on, off = probability > 1 - _SURE, probability < _SURE
     kinds = jnp.stack([on, ~on & ~off, off]) & model.is_heard()
     ranks = jnp.where(kinds, jnp.stack([surprise, probability, surprise]), -1)
     scores, ranked = lax.top_k(ranks.astype(jnp.float32), count)
     leaving, entering = ranked[:2].ravel(), ranked[1:].ravel()  # An uncertain column can do either.
-    level, swapped = belief.level[:, leaving, None], jnp.array([1, 0])[:, None, None, None]
-    first = (1 - swapped) * level - belief.activity[:, leaving, None]
-    second = swapped * level - belief.activity[:, None, entering]
-    after, before = pair_changes(model, whitener, (leaving, entering), first, second)
+    level, swapped = divide(run.answer.power, probability)[leaving, None], jnp.array([1, 0])[:, None, None, None]
+    first = (1 - swapped) * level - activity[:, leaving, None]
+    second = swapped * level - activity[:, None, entering]
+    after, before = pair_changes(model, run.whitener, (leaving, entering), first, second)
     cost = after - before
 
     # The entering column's device must be silent, unless it is the leaving column's too.

@@ -20,7 +20,7 @@ from jaxmcad.files.writing import require_writable
 from jaxmcad.numerics.arrays import as_count, as_seed
 from jaxmcad.plots.figures import plot_history
 from jaxmcad.prior import PowerPrior
-from jaxmcad.problem import has_known_gains
+from jaxmcad.problem import antennas_per_symbol, has_known_gains
 from jaxmcad.status import SETTLED
 
 _ROLES = {
@@ -120,6 +120,13 @@ def _power_prior(flags: argparse.Namespace) -> tuple[str, PowerPrior | None]:
     return "--power-levels", None if flags.power_levels is None else PowerPrior(flags.power_levels)
 
 
+def _antennas_per_symbol(recording: Recording) -> float | None:
+    """It is known in advance for one slot. Several slots may differ."""
+    if recording.sizes["T"] > 1 or not recording.counts_antennas:
+        return None
+    return float(antennas_per_symbol(recording.problem(0)))
+
+
 def _set_up(flags: argparse.Namespace, detector: Detector, recording: Recording) -> Setup:
     devices = recording.sizes["D"] // recording.sizes["Q"]
     if (flags.active_count or 0) > devices:
@@ -134,7 +141,8 @@ def _set_up(flags: argparse.Namespace, detector: Detector, recording: Recording)
     if not has_known_gains(recording.arrays.get("upper", 1)):
         lacking["known_gains"] = "the bound in --upper or in the file says that they are not: upper must be 1"
     power_flag, power = _power_prior(flags)
-    known = Knowledge(lacking, flags.activity_rate, power, how_to_give_power=", unless you give --power-range-db")
+    advice = ", unless you give --power-range-db"
+    known = Knowledge(lacking, flags.activity_rate, power, _antennas_per_symbol(recording), advice)
     setup = set_up(flags.solver, detector, known)
     if power is not None and setup.power is not power:
         raise ValueError(f"{power_flag} is for --solver expectation-propagation or posterior, not {flags.solver}.")

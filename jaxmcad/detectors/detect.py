@@ -12,7 +12,7 @@ from jaxmcad.detector import Detection, Knowledge, Limits, Need, Observation, Se
 from jaxmcad.detectors.functions import definition
 from jaxmcad.detectors.names import Choice, resolve, set_up
 from jaxmcad.numerics.arrays import as_key, as_numbers, namespace
-from jaxmcad.problem import Problem, has_known_gains, require_single
+from jaxmcad.problem import Problem, antennas_per_symbol, has_known_gains, require_single
 from jaxmcad.programs.compiling import Programs
 from jaxmcad.programs.names import is_our_code
 from jaxmcad.solvers.solve import DEFAULT_SOLVER
@@ -66,7 +66,9 @@ def detect(
     lacking["truth"] = "only a study has that"
     if namespace(problem.upper) is np and not has_known_gains(problem.upper):
         lacking["known_gains"] = "the problem's upper is not 1"
-    setup = set_up(definition(detector).__name__, detector, Knowledge(lacking, rate))
+    is_known = problem.antennas is not None and namespace(problem.antennas) is np
+    ratio = float(antennas_per_symbol(problem)) if is_known else None
+    setup = set_up(definition(detector).__name__, detector, Knowledge(lacking, rate, antennas_per_symbol=ratio))
     if namespace(seen, setup) is not np:
         return run_detector(setup, seen, limits)
     if is_our_code(setup):

@@ -101,7 +101,12 @@ def divide(numerator: ArrayLike, denominator: Array) -> Array:
     return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
 
 
-def weighted_sum(weights: Float[Array, "B"], values: Float[Array, "B *rest"]) -> Float[Array, "*rest"]:
+def geometric_mean(values: Any) -> Float[Any, ""]:
+    xp = namespace(values)
+    return xp.exp(xp.log(xp.asarray(values, float)).mean())
+
+
+def weighted_sum(weights: Float[Array, "B ..."], values: Float[Array, "B *rest"]) -> Float[Array, "*rest"]:
     """Over a short first axis. It is written out term by term, so that XLA fuses it with its neighbours."""
     return sum((weight * value for weight, value in zip(weights, values, strict=True)), jnp.zeros_like(values[0]))
 

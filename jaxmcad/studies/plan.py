@@ -48,7 +48,7 @@ def make_plan(scenario: Any, named: Mapping[str, Choice], sweep: Mapping[str, Se
     for point, source in zip(points, sources, strict=True):
         if shared["channels"] and not source.has_channels:
             raise ValueError("channels=True needs a scenario whose method trial(key) gives the true channels.")
-        known = Knowledge(source.lacking, source.activity_rate, source.power)
+        known = Knowledge(source.lacking, source.activity_rate, source.power, source.antennas_per_symbol)
         setups = {name: set_up(name, resolve(each, source.activity_rate), known) for name, each in named.items()}
         readers = {name for name, setup in setups.items() if setup.reads_received}
         job = Job(source, setups, readers=readers, **shared)

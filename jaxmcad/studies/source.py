@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmcad.detector import Need
+from jaxmcad.numerics.arrays import geometric_mean
 from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem, has_known_gains
 from jaxmcad.programs.compiling import Programs
@@ -70,6 +71,13 @@ class Source(NamedTuple):
         """The scenario's prior on an active device's power, if it has one."""
         scenario = getattr(self.scenario, "scenario", self.scenario)
         return scenario._power_prior() if isinstance(scenario, Network) else None
+
+    @property
+    def antennas_per_symbol(self) -> float | None:
+        """A user's own `trial` may draw its antennas, so it is known only for a `Network`."""
+        if not isinstance(self.scenario, Network):
+            return None
+        return float(geometric_mean(self.sizes.antennas)) / self.sizes.length
 
     @property
     def is_ours(self) -> bool:

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxmcad.bayes.prior import checked_prior, normalised, require_power
+from jaxmcad.bayes.iteration import tilt
+from jaxmcad.bayes.prior import checked_prior, require_power
 from jaxmcad.detector import (
     Detection,
     Detector,
@@ -69,8 +70,8 @@ class Genie(Detector):
         activity = prior.by_device(truth)
         terms = terms_by_device(white, activity)
         by_level = terms.change(-activity)[..., None] - terms.changes(prior.power.levels - activity[..., None])
-        evidence, _ = normalised(prior.log_weights[:, None] + by_level.reshape(truth.size, -1).T)
-        probability = jax.nn.sigmoid(prior.log_odds(jnp.asarray(prior.rate, float), evidence) + evidence)
+        answer = tilt(prior, jnp.asarray(prior.rate, float), *prior.evidence(by_level.reshape(truth.size, -1).T))
+        probability = jax.nn.sigmoid(answer.log_odds)
 
         status = first_of({**faults, Outcome.imprecise: is_imprecise(model, white.basis)}, Outcome.converged)
         return Detection(jnp.where(any_of(faults), jnp.nan, probability), status=status)

@@ -1,3 +1,4 @@
+import functools
 import pickle
 
 import jax
@@ -66,6 +67,13 @@ def test_it_expects_the_errors_that_it_makes(options):
     assert np.minimum(probability, 1 - probability).sum() == pytest.approx(made, rel=0.2)
 
 
+@pytest.mark.parametrize("regime", ["duplicates", "strong duplicates"])
+def test_with_few_antennas_too_it_is_never_quietly_sure_of_a_twin(regime):
+    results, probability, truth = run(range(20), 0.1, M=4, **REGIMES[regime])
+    for result, found, first in zip(results, probability, truth.argmax(1), strict=True):
+        assert np.isfinite(found).all() and (not result.converged or abs(found[first] - found[first + 1]) < 0.1)
+
+
 def test_it_is_never_quietly_sure_of_one_of_two_twins():
     results, probability, truth = run(range(8), **REGIMES["duplicates"])
     for result, found, first in zip(results, probability, truth.argmax(1), strict=True):
@@ -94,10 +102,11 @@ def test_it_is_never_quietly_sure_of_one_of_five_strong_copies():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("edit", [None, strong, beside_a_station])
-def test_float32_gives_float64s_probabilities(edit):
-    _, wanted, _ = run([1, 2], M=8, edit=edit)
+@pytest.mark.parametrize("antennas", [2, 8])
+def test_float32_gives_float64s_probabilities(edit, antennas):
+    _, wanted, _ = run([1, 2], M=antennas, edit=edit)
     with jax.enable_x64(False):
-        _, found, _ = run([1, 2], M=8, edit=edit)
+        _, found, _ = run([1, 2], M=antennas, edit=edit)
     assert found.dtype == np.float32 and (abs(wanted - 0.5) < 0.45).any()
     np.testing.assert_allclose(found, wanted, atol=0.03)
 
@@ -140,21 +149,29 @@ def test_the_set_grows_with_the_doubt_until_it_cannot(count, size, suffices):
     assert in_doubt[working.ranked[:size]].sum() == min(count, size)
 
 
-def cross_entropy(S, G, Y, noise_power, rate, truth, tol=1e-5, **limits):
-    result = mcad.posterior(mcad.Problem.from_received(S, G, Y, noise_power), EP(rate, tol=tol, **limits))
+SITES = ["channels", "activities"]
+
+
+def cross_entropy(S, G, Y, noise_power, rate, truth, tol=1e-5, *, sites, **limits):
+    method = EP(rate, tol=tol, _has_few_antennas=sites == "channels", **limits)
+    result = mcad.posterior(mcad.Problem.from_received(S, G, Y, noise_power), method)
     return -jnp.sum(jax.nn.log_sigmoid((2 * truth - 1) * result.log_odds))
 
 
 @pytest.mark.slow
-def test_derivatives_match_central_differences():
+@pytest.mark.parametrize("sites", SITES)
+def test_derivatives_match_central_differences(sites):
     S, G, Y, truth = plain.draw(0, M=4)
     arguments, rng = [S, G, Y, 1.0, 0.1, truth], np.random.default_rng(0)
-    gradient = jax.grad(cross_entropy, range(5))
+    loss = functools.partial(cross_entropy, sites=sites)
+    gradient = jax.grad(loss, range(5))
     # A change in the signatures or the signal lets the strongest devices leak, so their steps must be small.
-    for index, (slope, step) in enumerate(zip(gradient(*arguments), [1e-5, 1e-3, 1e-5, 1e-2, 1e-2], strict=True)):
+    # With sites on the channels, such steps change the loss so little that one iteration more or less would show.
+    small = 1e-5 if sites == "activities" else 1e-4
+    for index, (slope, step) in enumerate(zip(gradient(*arguments), [small, 1e-3, small, 1e-2, 1e-2], strict=True)):
         change = step * arguments[index] * rng.uniform(-1, 1, np.shape(slope))
         up, down = ([*arguments[:index], arguments[index] + d, *arguments[index + 1 :]] for d in (change, -change))
-        difference = (cross_entropy(*up) - cross_entropy(*down)) / 2
+        difference = (loss(*up) - loss(*down)) / 2
         np.testing.assert_allclose(np.sum(slope * change).real, difference, rtol=0.01)
 
     with pytest.warns(RuntimeWarning, match="did not converge"):
@@ -163,9 +180,11 @@ def test_derivatives_match_central_differences():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
-def test_the_default_tolerance_gives_the_gradient_of_a_tight_one(seed):
+@pytest.mark.parametrize("sites", SITES)
+def test_the_default_tolerance_gives_the_gradient_of_a_tight_one(seed, sites):
     S, G, Y, truth = plain.draw(seed, M=4)
-    rough, tight = (jax.grad(cross_entropy, range(5))(S, G, Y, 1.0, 0.1, truth, tol) for tol in (EP().tol, 1e-5))
+    gradient = jax.grad(cross_entropy, range(5))
+    rough, tight = (gradient(S, G, Y, 1.0, 0.1, truth, tol, sites=sites) for tol in (EP().tol, 1e-5))
     for found, wanted in zip(rough[:3], tight[:3], strict=True):
         assert np.linalg.norm(found - wanted) < 0.03 * np.linalg.norm(wanted)
 

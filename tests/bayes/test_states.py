@@ -78,10 +78,14 @@ def test_propagation_is_near_enumeration():
     assert all(result.converged for result in results) and gaps.mean() < 0.015 and gaps.max() < 0.15
 
 
-def test_propagation_is_exact_where_columns_do_not_interact():
+each_kind = pytest.mark.parametrize("few", [True, False], ids=["channels", "activities"])
+
+
+@each_kind
+def test_propagation_is_exact_where_columns_do_not_interact(few):
     _, G, Y = draw(1, devices=3)
     S = 2 * np.eye(LENGTH) + 0j
-    result = find(EP(tol=1e-5), *padded(S, G, Y))
+    result = find(EP(tol=1e-5, _has_few_antennas=few), *padded(S, G, Y))
     np.testing.assert_allclose([result.probability[:6], result.power[:6]], enumerated(S, G, Y), atol=1e-4)
 
 
@@ -124,7 +128,8 @@ def test_unknown_gains_and_a_start_that_passes_1(method, upper):
     np.testing.assert_allclose(result.power, activity, atol=0.1)
 
 
-def test_a_device_far_above_the_noise_keeps_its_level():
+@each_kind
+def test_a_device_far_above_the_noise_keeps_its_level(few):
     activity = STATES[[2, 0, 3, 0, 0, 0]].ravel()
     for seed in range(5):
         S, G, _ = draw(seed)
@@ -132,16 +137,17 @@ def test_a_device_far_above_the_noise_keeps_its_level():
         Y = plain.receive(np.random.default_rng(seed), S, G, activity, 4)
         weaker = np.where(G > 1, 1e5, G)  # The same draws, at a gain that plain NumPy has the digits for.
         exact = enumerated(S, weaker, plain.receive(np.random.default_rng(seed), S, weaker, activity, 4))
-        result = find(EP(), S, G, Y)
+        result = find(EP(_has_few_antennas=few), S, G, Y)
         assert result.converged
         np.testing.assert_allclose([result.probability, result.power], exact, atol=0.15)
 
 
-def test_derivatives_match_central_differences():
+@each_kind
+def test_derivatives_match_central_differences(few):
     (S, G, Y), _ = case(0)
 
     def loss(G, levels, rate):
-        result = find(EP(tol=1e-5), S, G, Y, levels, rate=rate)
+        result = find(EP(tol=1e-5, _has_few_antennas=few), S, G, Y, levels, rate=rate)
         return jnp.sum(result.probability**2 + result.power**2)
 
     arguments, rng = [G, LEVELS, RATE], np.random.default_rng(0)

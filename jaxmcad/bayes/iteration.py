@@ -1,0 +1,114 @@
+"""The loop of expectation propagation, which both kinds of sites share.
+
+A *belief* holds the sites. From a belief, an iteration finds each column's cavity, tilts it by the prior, and moves the
+belief towards the one that has the tilted distribution's moments. `docs/posterior.md` derives all this.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxmcad.bayes.prior import ActivityRate, Prior
+from jaxmcad.likelihood.model import Model
+from jaxmcad.numerics.control import choose, repeat_while
+from jaxmcad.numerics.shapes import Count, Flag, Matrices, Scalar, Subvector, Vector
+
+Levels = Float[Array, "J D"]
+LONGEST_STEP = 0.85  # The share of the way to its target that a column moves.
+_FIRST_STEP, _SHORTEST_STEP = 0.5, 0.03
+
+
+class Answer(NamedTuple):
+    log_odds: Vector
+    power: Vector  # Each column's mean level, where silence counts as 0.
+    rate: ActivityRate
+
+
+class Run(NamedTuple):
+    answer: Answer  # The last finite one.
+    belief: PyTree  # What it was computed at. Its `activity` is the one at which Σ_b explains the data.
+    whitener: Matrices  # Of that Σ_b.
+    gap: Vector  # How far each column's belief is from its answer.
+    proposal: PyTree  # The next belief.
+    move: Vector  # The last one, towards the target.
+    length: Vector  # The share of the way to its target that each column goes.
+    memory: PyTree  # Whatever else the kind of sites keeps.
+    iterations: Count
+    is_broken: Flag
+
+
+class Sites(eqx.Module):
+    """A kind of sites. Each method's model is weighted by its antennas."""
+
+    @abc.abstractmethod
+    def first(self, model: Model, prior: Prior, estimate: Vector) -> tuple[Answer, PyTree, PyTree]:
+        """The answer, the belief and the memory to start from. `estimate` is the likelihood's."""
+
+    @abc.abstractmethod
+    def advance(self, model: Model, prior: Prior, run: Run) -> Run:
+        """One iteration, from `run.proposal`. The loop itself sets the last two fields."""
+
+    @abc.abstractmethod
+    def update(self, model: Model, prior: Prior, belief: PyTree, memory: PyTree) -> tuple[Answer, PyTree]:
+        """The answer at a belief, and the belief that matches it. It must be differentiable, and the model is white."""
+
+    @abc.abstractmethod
+    def settled(self, model: Model, prior: Prior, run: Run) -> tuple[PyTree, PyTree]:
+        """For derivatives: the belief to take them at, and for each of its entries a change that matters."""
+
+    def is_overwhelmed(self, memory: PyTree) -> Flag:
+        """Whether more columns are uncertain than it can average over."""
+        return jnp.array(False)
+
+
+def tilt(prior: Prior, rate: ActivityRate, evidence: Vector, chances: Levels) -> Answer:
+    """The tilted distribution: each device's prior times its cavity. The arguments come from `Prior.evidence`."""
+    log_odds = prior.log_odds(rate, evidence) + evidence
+    return Answer(log_odds, jax.nn.sigmoid(log_odds) * jnp.sum(prior.power.levels[:, None] * chances, axis=0), rate)
+
+
+def states_at(log_odds: Vector) -> tuple[Vector, Vector]:
+    """The probabilities of being on and of being off, each with its own digits."""
+    return jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
+
+
+def adapted(length: Subvector, move: Subvector, last_move: Subvector, longest: float) -> Subvector:
+    """A column that turns back halves its step, and one that goes on lengthens it."""
+    return jnp.clip(length * jnp.where(move * last_move < 0, 0.5, 1.5), _SHORTEST_STEP, longest)
+
+
+def settle(sites: Sites, model: Model, prior: Prior, estimate: Vector, tol: Scalar, most: Count) -> Run:
+    """A run from the start. An estimate of NaN stands for invalid input, and takes no iteration."""
+    answer, belief, memory = sites.first(model, prior, estimate)
+    is_invalid, ones = jnp.isnan(estimate).any(), jnp.ones_like(estimate)
+    first = Run(
+        answer=answer._replace(log_odds=answer.log_odds + 0 * estimate, power=answer.power + 0 * estimate),
+        belief=belief,
+        whitener=model.basis,
+        gap=ones,
+        proposal=belief,
+        move=0 * ones,
+        length=_FIRST_STEP * ones,
+        memory=memory,
+        iterations=jnp.array(0),
+        is_broken=is_invalid,
+    )
+    return iterate(sites, model, prior, first, tol, most)
+
+
+def iterate(sites: Sites, model: Model, prior: Prior, first: Run, tol: Scalar | float, most: Count) -> Run:
+    """Go on until every gap is under `tol`, or until the run has taken `most` iterations in all."""
+    is_heard = prior.by_column(prior.heard(model))
+
+    def advance(run: Run) -> Run:
+        onward = sites.advance(model, prior, run)
+        gap = onward.gap * is_heard
+        is_broken = ~jnp.isfinite(onward.answer.log_odds.sum() + gap.sum())
+        onward = onward._replace(gap=gap, iterations=run.iterations + 1)
+        return choose(is_broken, run, onward)._replace(is_broken=is_broken)
+
+    return repeat_while(lambda run: (run.gap.max() >= tol) & (run.iterations < most) & ~run.is_broken, advance, first)
