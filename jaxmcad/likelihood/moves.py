@@ -89,8 +89,10 @@ def best_move(terms: Terms, low: Scalar, high: Scalar) -> Scalar:
     # With few antennas the true curvature can be over twice the expected one, and the plain steps then oscillate.
     # Only if they have not settled does the second search take any step.
     search = _descend(terms, search._replace(rounds=jnp.array(0)), floor, ceiling, damped=True)
+    # This is `terms.changes`, in the layout that is faster for one device.
+    changes = jnp.sum(terms.weights * _term(search.moves[:, None], terms.x, terms.y), axis=1)
     # Near convergence the changes differ by rounding only, and the search from 0 is the one that has settled.
-    best = search.moves[jnp.argmin(terms.changes(search.moves).at[-1].add(-16 * eps))]
+    best = search.moves[jnp.argmin(changes.at[-1].add(-16 * eps))]
     # A move to a bound is returned as exactly that bound.
     return jnp.where(unit == 0, 0, jnp.where(best == floor, low, jnp.where(best == ceiling, high, best / unit)))
 
