@@ -45,7 +45,7 @@ for rate in grid["activity_rate"]:
             ax.plot(antennas[enough], made[enough] / expected[enough], "o-", label=f"Rate {rate}, {snr} dB")
 for ax, name in zip(axes, methods, strict=True):
     ax.axhline(1, color="k", linestyle=":")
-    ax.set(xscale="log", xlabel="Antennas, M", ylabel="Errors made over errors expected", title=name, ylim=(0.5, 2))
+    ax.set(xscale="log", xlabel="Antennas, M", ylabel="Errors made over errors expected", title=name, ylim=(0.5, 2.5))
     ax.set_xticks(grid["antennas"], map(str, grid["antennas"]))
     ax.minorticks_off()
     ax.legend()
