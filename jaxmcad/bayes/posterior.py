@@ -54,6 +54,6 @@ def posterior(
     if not isinstance(method, PosteriorMethod):
         raise TypeError(f"method must be Gibbs() or ExpectationPropagation(), not {method!r}.")
     options = {"sweeps": sweeps, "chains": chains}
-    method = method.with_options(**{name: value for name, value in options.items() if value is not None})
+    chosen = method.with_options(**{name: value for name, value in options.items() if value is not None})
     rate = method.activity_rate if activity_rate is None else activity_rate
-    return method.infer(problem, prior_for(problem, rate, method.power if power is None else power), key, Limits())
+    return chosen.infer(problem, prior_for(problem, rate, method.power if power is None else power), key, Limits())
