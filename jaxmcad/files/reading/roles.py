@@ -59,20 +59,22 @@ class RoleFinder:
         self._free = dict(workspace.values)  # The variables that the user gave no role.
         chosen = self._chosen()
 
-        trials: list[ByRole] = [{}]
+        assignments: list[ByRole] = [{}]
         pools: dict[str, list[Variable]] = {}
         for role in ("signatures", "gains", "received", "transmit_power", "noise_power", "antennas", "upper"):
-            role = self._observation(trials) if role == "received" else role
+            role = self._observation(assignments) if role == "received" else role
             pool = pools[role] = [chosen[role]] if role in chosen else self._recognised(role, "covariance" in pools)
             # Where nothing fits, a role that is needed keeps its candidate, so that the sizes can be reported.
             needed = role in chosen or role not in ("antennas", "upper")
-            trials = (
-                _extended(trials, self._best(pool)) or [{**trials[0], role: v} for v in pool[:1] if needed] or trials
+            assignments = (
+                _extended(assignments, self._best(pool))
+                or [{**assignments[0], role: v} for v in pool[:1] if needed]
+                or assignments
             )
-        self.by_role = dict(trials[0])
+        self.by_role = dict(assignments[0])
         for role, pool in pools.items():
             if role in self.by_role:
-                self._weigh(role, pool, trials)
+                self._weigh(role, pool, assignments)
             else:
                 self._without(role, pool)
         if _IF_MISSING.keys() - {"received" if role == "covariance" else role for role in self.by_role}:
@@ -90,8 +92,8 @@ class RoleFinder:
     def candidates(self, role: str) -> list[Variable]:
         """The unused variables whose shape suits this role too, if need be with several sequences for each device."""
         rest = {r: variable for r, variable in self.by_role.items() if not {r, role} <= set(OBSERVATIONS)}
-        trials = ({**rest, role: variable} for variable in self.unused(role))
-        return [by_role[role] for by_role in trials if _fit(by_role) or any(sequence_readings(by_role))]
+        assignments = ({**rest, role: variable} for variable in self.unused(role))
+        return [by_role[role] for by_role in assignments if _fit(by_role) or any(sequence_readings(by_role))]
 
     def rivals(self, role: str, taken: np.ndarray, sizes: AxisSizes) -> list[Variable]:
         """The unused variables that fit as well as the array that was taken for its name, and have other values.
@@ -132,7 +134,7 @@ class RoleFinder:
             raise Unclear(*self.questions)
         return chosen
 
-    def _observation(self, trials: list[ByRole]) -> str:
+    def _observation(self, assignments: list[ByRole]) -> str:
         """The received signal holds more digits, so it is preferred, unless only the covariance is named outright."""
         for role in OBSERVATIONS:
             if self.options.get(role) is not None:
@@ -142,7 +144,8 @@ class RoleFinder:
             if any(names.is_own(role, variable.name) for variable in pools[role]):
                 return role
         fits = {
-            r: any(any(axes.readings({**by_role, r: v})) for by_role in trials for v in pools[r]) for r in OBSERVATIONS
+            r: any(any(axes.readings({**by_role, r: v})) for by_role in assignments for v in pools[r])
+            for r in OBSERVATIONS
         }
         if fits["covariance"] and not fits["received"]:
             self.notes += [_misfit(variable) for variable in pools["received"]]
@@ -180,9 +183,9 @@ class RoleFinder:
         likely = [variable for variable in pool if not self._is_last_resort(variable)]
         return likely or [variable for variable in pool if variable.array.size > 1] or pool
 
-    def _weigh(self, role: str, pool: list[Variable], trials: list[ByRole]) -> None:
+    def _weigh(self, role: str, pool: list[Variable], assignments: list[ByRole]) -> None:
         """Ask, warn or note, where there was more than one candidate."""
-        taken, survivors = self.by_role[role], {by_role[role].name for by_role in trials if role in by_role}
+        taken, survivors = self.by_role[role], {by_role[role].name for by_role in assignments if role in by_role}
         used = {variable.name for variable in self.by_role.values()}
         others = [v for v in pool if v.name not in used and not _same(v.array, taken.array)]
         equals = [
@@ -235,11 +238,11 @@ def listed(variables: list[Variable]) -> str:
     return ", ".join(f"{variable.name} ({size})" for variable, size in zip(variables, sizes, strict=True))
 
 
-def _extended(trials: list[ByRole], pool: list[Variable]) -> list[ByRole]:
+def _extended(assignments: list[ByRole], pool: list[Variable]) -> list[ByRole]:
     """Each assignment of roles, with each candidate that fits it."""
     grown: list[ByRole] = [
         {**by_role, v.role: v}
-        for by_role in trials
+        for by_role in assignments
         for v in pool
         if v.name not in {x.name for x in by_role.values()} - {GIVEN}
     ]
