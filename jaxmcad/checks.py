@@ -4,7 +4,7 @@ Shapes are always known, so a wrong one raises at once. Values may be traced, so
 `Findings`. The caller raises those that are known, and a status reports the others.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -67,6 +67,19 @@ def checked_sequences(sequences: Any, given: Given) -> int:
     if columns % sequences:
         raise ValueError(f"sequences ({sequences}) must divide the number of columns of signatures ({columns}).")
     return sequences
+
+
+def checked_extras(extras: Any) -> dict[str, Shaped[AnyArray, "..."]] | None:
+    if extras is None:
+        return None
+    if not isinstance(extras, Mapping) or not all(isinstance(name, str) for name in extras):
+        raise TypeError(f"extras must be a dict from names to arrays, not {extras!r}.")
+    arrays = {name: as_numbers(f"extras[{name!r}]", value) for name, value in extras.items()}
+    for name, array in arrays.items():
+        stored = jax.dtypes.canonicalize_dtype(array.dtype)
+        if namespace(array) is np and array.dtype.kind in "iu" and (array.astype(stored) != array).any():
+            raise ValueError(f"extras[{name!r}] holds a whole number of over 32 bits: switch jax_enable_x64 on.")
+    return arrays
 
 
 def checked_received(

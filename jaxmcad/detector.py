@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxmcad.numerics.arrays import as_count, as_numbers, namespace, require_shape
+from jaxmcad.numerics.arrays import as_iterations, as_numbers, namespace, require_shape
 from jaxmcad.numerics.display import with_values
 from jaxmcad.numerics.shapes import AnyArray, Flag, Vector
 from jaxmcad.prior import PowerPrior
@@ -152,7 +152,7 @@ class Limits:
                 raise ValueError(f"tol must be above 0, not {self.tol}.")
             object.__setattr__(self, "tol", float(self.tol))
         if self.max_iterations is not None:
-            object.__setattr__(self, "max_iterations", as_count("max_iterations", self.max_iterations, least=0))
+            object.__setattr__(self, "max_iterations", as_iterations(self.max_iterations))
 
     def given(self) -> dict[str, Any]:
         limits = {"tol": self.tol, "max_iterations": self.max_iterations}
@@ -199,6 +199,7 @@ class Setup(eqx.Module):
     cost: float = eqx.field(static=True, default=1)  # Its usual time in default solves, which limits its padding.
     # What a study may add to its problems: symbols that hold only noise, and devices that no station hears.
     pads: Literal["both", "symbols", "nothing"] = eqx.field(static=True, default="both")
+    own_tol: float | None = eqx.field(static=True, default=None)  # Its tolerance, if that is not the solvers' 0.001.
     reads_received: bool = eqx.field(static=True, default=False)  # A user's function may read it without saying so.
     sees_truth: bool = eqx.field(static=True, default=False)
     has_estimate: bool = eqx.field(static=True, default=False)  # Whether its detections hold a `Solution`.

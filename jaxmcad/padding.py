@@ -11,26 +11,36 @@ from jaxmcad.problem import Problem, assembled
 def resized_problem(problem: Problem, length: int, devices: int) -> Problem:
     """A problem of NumPy arrays, padded with symbols that hold only noise and with devices that no station hears.
 
-    That changes f by a constant. A smaller size takes the padding off again.
+    That changes f by a constant. A smaller size takes the padding off again. The problem may be a batch.
     """
-    if problem.signatures.shape == (length, devices):
+    *batch, old_length, old_devices = problem.signatures.shape
+    if (old_length, old_devices) == (length, devices):
         return problem
-    (copy, root), stations = problem._root, len(problem.gains)
-    new_diagonal = np.diag(np.arange(length) >= len(problem.signatures))
+    (copy, root), stations = problem._root, problem.gains.shape[-2]
+    new_symbols = np.arange(old_length, length)
 
-    def padded(matrices: Complex[AnyArray, "B L L"], value: Float[AnyArray, "#B 1 1"]) -> Complex[AnyArray, "B _ _"]:
-        return resized(matrices, (stations, length, length)) + (value * new_diagonal).astype(matrices.dtype)
+    def padded(
+        matrices: Complex[AnyArray, "*T B L L"], diagonal: Float[AnyArray, "*T _ 1"]
+    ) -> Complex[AnyArray, "*T B _ _"]:
+        result = resized(matrices, (*batch, stations, length, length))
+        if new_symbols.size:
+            result[..., new_symbols, new_symbols] = diagonal
+        return result
 
-    noise = problem.noise_power.reshape(-1, 1, 1)
+    noise, upper = problem.noise_power.reshape(*batch, -1, 1), problem.upper
     return assembled(
         {
-            "signatures": resized(problem.signatures, (length, devices)),
-            "gains": resized(problem.gains, (stations, devices)),
+            "signatures": resized(problem.signatures, (*batch, length, devices)),
+            "gains": resized(problem.gains, (*batch, stations, devices)),
             "covariance": padded(problem.covariance, noise),
             "noise_power": problem.noise_power,
             "antennas": problem.antennas,
-            "upper": resized(problem.upper, (devices,), 1) if problem.upper.ndim else problem.upper,
+            "upper": resized(upper, (*batch, devices), 1) if upper.ndim > len(batch) else upper,
             "sequences": problem.sequences,
-            "_root": (padded(copy, noise), root._replace(factor=padded(root.factor, np.sqrt(noise + root.shift)))),
+            "extras": problem.extras,
+            "_root": (
+                padded(copy, noise),
+                root._replace(factor=padded(root.factor, np.sqrt(noise + root.shift[..., 0]))),
+            ),
         }
     )

@@ -1,7 +1,7 @@
 """The data of one detection problem."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,9 +19,9 @@ from jaxmcad.numerics.control import only_if, varying_like
 from jaxmcad.numerics.matrices import hermitian_part, square
 from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import AnyArray
-from jaxmcad.status import raise_known
+from jaxmcad.status import Findings, raise_known
 
-_FIELDS = ("signatures", "gains", "covariance", "noise_power", "antennas", "upper", "sequences")
+_FIELDS = ("signatures", "gains", "covariance", "noise_power", "antennas", "upper", "sequences", "extras")
 REAL_DATA = (
     "The data are real-valued, but the model is for complex data. Probabilities will be too close to 0 and 1, and the "
     "check of fit is not reliable."
@@ -44,6 +44,8 @@ class Problem(eqx.Module):
         upper: The bound on a, for all columns or for each. With gains of 1 and `upper=inf`, a is the received power.
         sequences: Q. Each Q consecutive columns are one device's, and it sends at most one of them. Gains, `upper`,
             estimates and probabilities keep an entry for each column. Rates and counts are of devices.
+        extras: A dict of arrays, with whatever else the receiver knows, such as the devices' positions. Our own
+            detectors ignore it. It reaches your detectors and metrics, also through `jit` and `vmap`.
 
     Raises:
         ValueError: Naming the argument that is wrong. Traced values cannot raise; `Solution.status` reports them.
@@ -63,6 +65,7 @@ class Problem(eqx.Module):
     antennas: Float[Array, "*B"] | None
     upper: Float[Array, "*D"]
     sequences: int = eqx.field(static=True)
+    extras: dict[str, Shaped[Array, "..."]] | None
     # The root can be more exact than `covariance`. The copy beside it shows even the slightest change to that field.
     _root: tuple[Complex[Array, "B L L"], Root] = eqx.field(repr=False)
 
@@ -77,12 +80,13 @@ class Problem(eqx.Module):
         *,
         upper: Float[ArrayLike, "*D"] = 1.0,
         sequences: int = 1,
+        extras: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         given = checks.checked_shapes(signatures, gains, noise_power, antennas, upper)
         matrix = checks.checked_covariance(covariance, given)
         with np.errstate(invalid="ignore"):
             root = roots.of_covariance(_constant(matrix), _rounding(matrix))
-        for name, value in _checked_fields(given, sequences, matrix, root).items():
+        for name, value in _checked_fields(given, sequences, extras, matrix, root).items():
             setattr(self, name, value)
 
     @standard_numerics
@@ -103,11 +107,11 @@ class Problem(eqx.Module):
         if "covariance" in fields:
             return Problem(**values)
         # The data stay as they are, with all the digits of their root.
-        covariance, sequences = values.pop("covariance"), values.pop("sequences")
+        covariance, sequences, extras = (values.pop(name) for name in ("covariance", "sequences", "extras"))
         given = checks.checked_shapes(**values)
         checks.checked_covariance(covariance, given)
         raise_known(checks.model_faults(given))
-        return assembled(_stored_fields(given, sequences) | {"covariance": covariance, "_root": self._root})
+        return assembled(_stored_fields(given, sequences, extras) | {"covariance": covariance, "_root": self._root})
 
     @classmethod
     @standard_numerics
@@ -120,6 +124,7 @@ class Problem(eqx.Module):
         *,
         upper: Float[ArrayLike, "*D"] = 1.0,
         sequences: int = 1,
+        extras: Mapping[str, ArrayLike] | None = None,
     ) -> "Problem":
         """The problem for the received signal Y.
 
@@ -128,7 +133,7 @@ class Problem(eqx.Module):
         of a `Trial` can be given as it is.
 
         Args:
-            signatures: As in `Problem`, and so are `gains`, `noise_power`, `upper` and `sequences`.
+            signatures: As in `Problem`, and so are `gains`, `noise_power`, `upper`, `sequences` and `extras`.
             received: Y, of shape (B, L, M), or a list of (L, M_b) arrays if the stations' antenna counts differ. Its
                 squared magnitude is in the unit of the gains.
 
@@ -144,7 +149,7 @@ class Problem(eqx.Module):
             warnings.warn(REAL_DATA, stacklevel=3)
         antennas = checks.live_antennas(signal, antennas)
         root = signal / namespace(antennas).sqrt(antennas).reshape(-1, 1, 1)
-        return from_root(signatures, gains, root, noise_power, antennas, upper, sequences=sequences)
+        return from_root(signatures, gains, root, noise_power, antennas, upper, sequences=sequences, extras=extras)
 
 
 @standard_numerics
@@ -157,11 +162,12 @@ def from_root(
     upper: ArrayLike = 1.0,
     *,
     sequences: int = 1,
+    extras: Mapping[str, ArrayLike] | None = None,
 ) -> Problem:
     """The problem whose covariance is root rootᴴ."""
     root = namespace(root).asarray(root, complex)
     given = checks.checked_shapes(signatures, gains, noise_power, antennas, upper)
-    return assembled(_checked_fields(given, sequences, square(root), roots.of_wide(_constant(root))))
+    return assembled(_checked_fields(given, sequences, extras, square(root), roots.of_wide(_constant(root))))
 
 
 def in_use(problem: Problem) -> tuple[Problem, Root]:
@@ -170,6 +176,7 @@ def in_use(problem: Problem) -> tuple[Problem, Root]:
     Arithmetic on a pytree changes each leaf alone, so the stored root is used only while it agrees with the field.
     """
     eps = _rounding(problem.covariance)
+    problem = without_extras(problem)
     problem = varying_like(jax.tree.map(_stored, problem), lambda: problem)
     covariance, (copy, root) = lax.stop_gradient((problem.covariance, problem._root))
     rounding = jnp.maximum(abs(root.rounding), eps)
@@ -184,6 +191,18 @@ def exact_covariance(problem: Problem) -> Complex[np.ndarray, "B L L"]:
     if covariance.dtype == np.complex128 or np.max(root.rounding) >= eps or not _agrees(covariance, copy, root, eps):
         return covariance
     return root._replace(factor=root.factor.astype(complex)).covariance()
+
+
+def without_extras(problem: Problem) -> Problem:
+    """What our own algorithms work on. Then `extras` cost them no new program, and need have no derivative."""
+    if problem.extras is None:
+        return problem
+    return assembled({name: getattr(problem, name) for name in (*_FIELDS, "_root")} | {"extras": None})
+
+
+def faults_of(problem: Problem) -> Findings:
+    """What the constructor would have raised, had the values not been traced."""
+    return {**checks.model_faults(given_in(problem)), **checks.covariance_faults(problem.covariance, problem._root[1])}
 
 
 def given_in(problem: Problem) -> Given:
@@ -238,16 +257,19 @@ def assembled(fields: dict[str, Any]) -> Problem:
     return problem
 
 
-def _checked_fields(given: Given, sequences: int, covariance: Shaped[AnyArray, "B L L"], root: Root) -> dict[str, Any]:
+def _checked_fields(
+    given: Given, sequences: int, extras: Any, covariance: Shaped[AnyArray, "B L L"], root: Root
+) -> dict[str, Any]:
     raise_known({**checks.model_faults(given), **checks.covariance_faults(covariance, root)})
     stored = _stored(covariance, complex)
     kept = lax.stop_gradient(stored), jax.tree.map(_stored, root)
-    return _stored_fields(given, sequences) | {"covariance": stored, "_root": kept}
+    return _stored_fields(given, sequences, extras) | {"covariance": stored, "_root": kept}
 
 
-def _stored_fields(given: Given, sequences: int) -> dict[str, Any]:
+def _stored_fields(given: Given, sequences: int, extras: Any) -> dict[str, Any]:
     stored = jax.tree.map(_stored, given._replace(signatures=_stored(given.signatures, complex)))
-    return stored._asdict() | {"sequences": checks.checked_sequences(sequences, given)}
+    carried = jax.tree.map(jnp.asarray, checks.checked_extras(extras))
+    return stored._asdict() | {"sequences": checks.checked_sequences(sequences, given), "extras": carried}
 
 
 def _stored(array: ArrayLike, kind: type = float) -> Inexact[Array, "..."]:

@@ -103,6 +103,12 @@ OUTCOMES = list(Outcome)
 _NAMES = np.array([outcome.name for outcome in OUTCOMES])
 SETTLED = (Outcome.converged.name, Outcome.baseline.name, Outcome.returned.name)  # It met its own stopping rule.
 
+# The problem itself is at fault, so no detector could have solved it.
+INVALID = tuple(
+    outcome.name
+    for outcome in OUTCOMES[OUTCOMES.index(Outcome.signatures_not_finite) : OUTCOMES.index(Outcome.initial_invalid)]
+)
+
 # Whether each outcome applies. Where several do, the first one is reported.
 Findings = Mapping[Outcome, Any]
 

@@ -203,3 +203,32 @@ def test_real_data_gets_a_warning():
     for received in (np.ones((1, 3, 2)), np.ones((1, 3, 2), complex)):
         with pytest.warns(UserWarning, match="real-valued"):
             mcad.Problem.from_received(np.ones((3, 5)), np.ones((1, 5)), received)
+
+
+def test_extras_are_carried_unchanged_and_checked(tmp_path):
+    extras = {"positions": np.arange(4.0).reshape(2, 2), "cells": [3, 4]}
+    problem = mcad.Problem.from_received(np.eye(2), [[1, 1]], np.ones((1, 2, 3)) * 1j, extras=extras)
+    batch = jax.jit(jax.vmap(lambda noise: problem.replace(noise_power=noise)))(np.array([1.0, 2.0]))
+    assert batch.extras["cells"].tolist() == [[3, 4], [3, 4]] and batch.extras["cells"].dtype.kind == "i"
+    np.testing.assert_array_equal(problem.replace(covariance=[np.eye(2)]).extras["positions"], extras["positions"])
+    with pytest.raises(ValueError, match="extras, which would be lost"):
+        mcad.save(tmp_path / "problem.npz", problem)
+    with pytest.raises(TypeError, match="extras must be a dict"):
+        problem.replace(extras=[1, 2])
+    with pytest.raises(ValueError, match=r"extras\['names'\] must be an array of numbers"):
+        problem.replace(extras={"names": ["a", "b"]})
+    with jax.enable_x64(False), pytest.raises(ValueError, match="over 32 bits"):
+        mcad.Problem(np.eye(2), [[1, 1]], [np.eye(2)], extras={"ids": [2**40]})
+
+
+@pytest.mark.slow
+def test_extras_change_no_answer_and_no_derivative():
+    problem, _ = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5)).sample(jax.random.key(0))
+
+    def loss(noise, extras):
+        changed = problem.replace(noise_power=noise, extras=extras)
+        probability = mcad.posterior(changed, mcad.ExpectationPropagation(0.1)).probability
+        return mcad.solve(changed).activity.sum() + probability.sum() + mcad.objective(changed, probability)
+
+    found = jax.value_and_grad(loss)(1.0, {"cells": np.arange(24), "unknown": np.nan})
+    assert found == jax.value_and_grad(loss)(1.0, None) and found[1] != 0

@@ -24,7 +24,7 @@ from jaxmcad.detector import (
 )
 from jaxmcad.likelihood.precision import is_too_wide
 from jaxmcad.numerics import products
-from jaxmcad.numerics.arrays import as_count, as_numbers, divide, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_iterations, as_numbers, divide, require_shape, standard_numerics
 from jaxmcad.numerics.control import choose, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.factors import orthonormal_columns
 from jaxmcad.numerics.matrices import adjoint, squared
@@ -106,7 +106,7 @@ class MessagePassing(Detector):
         devices = problem.gains.shape[1] // problem.sequences
         require_shape("activity_rate", rate, (), (devices,), meaning="one value or one for each device")
         require_shape("tol", tol, (), meaning="a single number")
-        limit = 100 if max_iterations is None else as_count("max_iterations", max_iterations, least=0)
+        limit = 100 if max_iterations is None else as_iterations(max_iterations)
         raise_known(_argument_faults(rate, problem.upper, tol))
         signal = checked_received(received, len(problem.gains), len(problem.signatures))[0]
         alone = len(signal) == 1

@@ -24,7 +24,7 @@ from jaxmcad.numerics.arrays import namespace, standard_numerics
 from jaxmcad.numerics.display import with_values
 from jaxmcad.numerics.shapes import Flag, Vector
 from jaxmcad.prior import PowerPrior
-from jaxmcad.problem import Problem, has_known_gains, require_antennas
+from jaxmcad.problem import Problem, has_known_gains, require_antennas, without_extras
 from jaxmcad.programs import mappings
 from jaxmcad.solvers.solution import Solution
 from jaxmcad.solvers.solve import solve
@@ -94,7 +94,7 @@ class PosteriorMethod(Detector):
 
     def run(self, seen: Observation, limits: Limits) -> Detection:
         rate = seen.activity_rate if self.activity_rate is None else self.activity_rate
-        found = self.infer(seen.problem, prior_for(seen.problem, rate, self.power), seen.key, limits)
+        found = self.infer(without_extras(seen.problem), prior_for(seen.problem, rate, self.power), seen.key, limits)
         return Detection(found.probability, status=found.status, estimate=found.estimate)
 
 

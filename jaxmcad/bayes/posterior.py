@@ -7,7 +7,7 @@ from jaxmcad.bayes.method import Posterior, PosteriorMethod, prior_for
 from jaxmcad.bayes.propagation import ExpectationPropagation
 from jaxmcad.detector import Limits
 from jaxmcad.prior import PowerPrior
-from jaxmcad.problem import Problem
+from jaxmcad.problem import Problem, without_extras
 
 _DEFAULT_METHOD = Gibbs()
 
@@ -56,4 +56,5 @@ def posterior(
     options = {"sweeps": sweeps, "chains": chains}
     chosen = method.with_options(**{name: value for name, value in options.items() if value is not None})
     rate = method.activity_rate if activity_rate is None else activity_rate
-    return chosen.infer(problem, prior_for(problem, rate, method.power if power is None else power), key, Limits())
+    prior = prior_for(problem, rate, method.power if power is None else power)
+    return chosen.infer(without_extras(problem), prior, key, Limits())

@@ -20,7 +20,7 @@ from jaxmcad.bayes.swaps import swap_probability
 from jaxmcad.bayes.twins import unequal_twins
 from jaxmcad.detector import Knowledge, Limits, Setup
 from jaxmcad.likelihood.model import Model, for_many_evaluations
-from jaxmcad.numerics.arrays import as_count, namespace, standard_numerics, whole
+from jaxmcad.numerics.arrays import as_iterations, namespace, standard_numerics, whole
 from jaxmcad.numerics.control import only_if
 from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
 from jaxmcad.prior import PowerPrior
@@ -62,12 +62,12 @@ class ExpectationPropagation(PosteriorMethod):
     def __check_init__(self) -> None:
         if not _LEAST_TOL <= self.tol < 1:
             raise ValueError(f"tol must be at least {_LEAST_TOL} and under 1, not {self.tol}.")
-        as_count("max_iterations", self.max_iterations)
+        as_iterations(self.max_iterations, least=1)
         require_power(self.power)
 
     def set_up(self, known: Knowledge) -> Setup:
         setup = super().set_up(known)
-        return dataclasses.replace(setup, detector=with_known_sites(setup.detector, known), cost=4)
+        return dataclasses.replace(setup, detector=with_known_sites(setup.detector, known), cost=4, own_tol=self.tol)
 
     def infer(self, problem: Problem, prior: Prior, key: PRNGKeyArray | None, limits: Limits) -> Posterior:
         """The `limits` are for expectation propagation itself, and not for the solve that it starts from."""

@@ -16,7 +16,7 @@ from jaxmcad.programs.compiling import QUICKEST, Programs
 from jaxmcad.scenarios.network import Network
 from jaxmcad.scenarios.radio import Layout, RadioNetwork
 from jaxmcad.solvers.solve import solve
-from jaxmcad.studies.workers.memory import require_memory
+from jaxmcad.studies import footprint
 from jaxmcad.studies.workers.threads import LocalWorkers
 
 
@@ -33,7 +33,8 @@ def run(flags: argparse.Namespace) -> int:
     common.check_plot(flags)
     if flags.plot is not None and not isinstance(scenario, RadioNetwork):
         raise ValueError(f"--plot draws a map, and --network {flags.network} has no geometry.")
-    require_memory(scenario.sizes, 1, LocalWorkers(jax.local_devices()[:1]).memory(), side_by_side=False)
+    needed = footprint.of_problem(scenario.sizes) + footprint.of_workspace(scenario.sizes)
+    footprint.require_memory(needed, 1, LocalWorkers(None).memory())
     run = functools.partial(Programs().run, options=QUICKEST)
     problem, truth, layout = run(_draw, scenario, flags.seed)
     save(flags.file, problem, truth=truth)

@@ -104,7 +104,7 @@ def _summary(flags: argparse.Namespace, scenario: Any, sweep: dict[str, list[Any
     """The sizes, and every other option that is not at its default; but none that another has overridden."""
     sizes = [*scenario.static_fields, *(name for name in ("antennas", "snr_db") if hasattr(scenario, name))]
     changed = [field.name for field in dataclasses.fields(scenario) if getattr(scenario, field.name) != field.default]
-    counts = scenario._overridden  # noqa: SLF001
+    counts = scenario.facts().unused
     shown = {name: getattr(scenario, name) for name in (*sizes, *changed) if name not in (*sweep, *counts)}
     for name in ("seed", "network_seed", "target_errors", "tol", "max_iterations"):
         if getattr(flags, name) != (0 if name == "seed" else None):

@@ -34,8 +34,16 @@ def declared(
     best = best_columns(scores, ties, sequences)
     if active_count is None:
         return best & (scores > threshold)
-    ranks = np.lexsort((-ties, -scores, ~best)).argsort()
-    return best & (ranks < np.asarray(active_count)[..., None]) & ~np.isnan(scores)
+    count = np.broadcast_to(active_count, scores.shape[:-1]).astype(int)
+    known = best & ~np.isnan(scores)
+    # Usually the lowest score that is chosen settles it. Only where that score is shared must the ties be sorted too.
+    rising = np.sort(np.where(known, scores, -np.inf))
+    lowest = np.take_along_axis(rising, -count.clip(1, scores.shape[-1])[..., None], -1)
+    chosen = known & (scores >= lowest)
+    is_tied = chosen.sum(-1) != count
+    ranks = np.lexsort((-ties[is_tied], -scores[is_tied], ~best[is_tied])).argsort()
+    chosen[is_tied] = known[is_tied] & (ranks < count[is_tied][..., None])
+    return chosen
 
 
 def best_columns(scores: Scores, ties: Scores, sequences: int) -> Marks:

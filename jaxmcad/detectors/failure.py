@@ -1,4 +1,4 @@
-"""An error in a user's detector or metric, in a form that can travel from a worker."""
+"""An error in a user's scenario, detector or metric, in a form that can travel from a worker."""
 
 import os
 import traceback

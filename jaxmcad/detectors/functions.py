@@ -5,8 +5,10 @@ import inspect
 import os
 import runpy
 import sys
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -19,10 +21,16 @@ from jaxmcad.status import Outcome, first_of
 
 class Function(Detector):
     function: Static
+    is_jitted: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], /, **parameters: Any) -> "Function":
+        """`parameters` are the values that a sweep gives it."""
+        bound = functools.partial(function, **parameters) if parameters else function
+        return cls(Static(bound), isinstance(function, jax.stages.Wrapped))
 
     def set_up(self, known: Knowledge) -> Setup:
-        is_jitted = isinstance(self.function.value, jax.stages.Wrapped)
-        return Setup(self, scores_are="unknown", is_traceable=is_jitted, is_built_in=False)
+        return Setup(self, scores_are="unknown", is_traceable=self.is_jitted, is_built_in=False)
 
     def run(self, seen: Observation, limits: Limits) -> Detection:
         found = self.function.value(seen)

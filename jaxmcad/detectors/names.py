@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 
 from jaxmcad.detector import Detector, Knowledge, Lacking, Setup
 from jaxmcad.detectors.functions import Function, definition, load_from_file
-from jaxmcad.programs.compiling import Static
 
 Choice: TypeAlias = Any  # A `Detector`, a function of an `Observation`, a command-line name, or FILE.py:NAME.
 Choices: TypeAlias = Choice | Sequence[Choice] | Mapping[str, Choice]
@@ -35,7 +34,7 @@ def resolve(choice: Choice, activity_rate: float | None) -> Detector:
         return kind.by_command_name(activity_rate)
     if not isinstance(choice, Detector) and (not callable(choice) or isinstance(choice, type)):
         raise TypeError(f"solver must be a function, an instance such as ActiveSet(), or a name, not {choice!r}.")
-    return choice if isinstance(choice, Detector) else Function(Static(choice))
+    return choice if isinstance(choice, Detector) else Function.of(choice)
 
 
 def set_up(name: str, detector: Detector, known: Knowledge) -> Setup:

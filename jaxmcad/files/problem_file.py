@@ -107,9 +107,14 @@ def save(path: PathLike, problem: Problem, *, truth: ArrayLike | None = None) ->
         path: The file. One that exists is replaced, in one step.
         problem: What to write.
         truth: The true activity, of shape (D,), or (T, D) for a batch.
+
+    Raises:
+        ValueError: If the problem has `extras`, for which the file has no place.
     """
     if not isinstance(problem, Problem) or problem.gains.ndim > 3:
         raise TypeError("problem must be a Problem, or a batch of them along one axis.")
+    if problem.extras:
+        raise ValueError("problem has extras, which would be lost. Store them yourself, and save it without them.")
     batched = problem.gains.ndim == 3
     arrays = {name: np.asarray(getattr(problem, name)) for name in ("signatures", "gains")}
     arrays["covariance"] = exact_covariance(problem)

@@ -13,7 +13,7 @@ from jaxmcad.metrics.intervals import PartialRate, Rate, of_metric, rates, ratio
 from jaxmcad.metrics.tally import Tally
 from jaxmcad.metrics.thresholds import STANDARD, Thresholds
 from jaxmcad.numerics.arrays import as_count, as_numbers
-from jaxmcad.status import SETTLED
+from jaxmcad.status import INVALID, SETTLED
 
 METRICS = ("equal_error_rate", *ALWAYS, "channel_error")  # Ours that need no threshold.
 
@@ -97,8 +97,13 @@ class ErrorCurve:
 
     @property
     def unconverged(self) -> int:
-        """Trials in which the detector did not meet its stopping rule, or gave NaN."""
-        return sum(count for name, count in self.statuses.items() if name not in SETTLED)
+        """Trials in which the detector did not meet its stopping rule, or gave NaN, though the problem was valid."""
+        return sum(count for name, count in self.statuses.items() if name not in (*SETTLED, *INVALID))
+
+    @property
+    def invalid_problems(self) -> int:
+        """Trials whose problem was invalid, for example with NaN among its gains. `statuses` names the causes."""
+        return sum(count for name, count in self.statuses.items() if name in INVALID)
 
     @property
     def thresholds(self) -> Thresholds:

@@ -1,6 +1,6 @@
 """Metrics. Each is `function(detection, trial)`, and returns a number to average or a pair whose sums are divided.
 
-Ours also read `trial.number`, and the first two take many consecutive trials at once.
+Ours take many consecutive trials at once, along a first axis, and read the first one's number from `trial.number`.
 """
 
 from collections.abc import Callable
@@ -28,13 +28,14 @@ def exact_recovery(detection: Any, trial: Any) -> tuple[Any, Any]:
     return recovered, np.ones_like(recovered)
 
 
-def channel_error(detection: Any, trial: Any, at_half: bool) -> tuple[float, float]:
+def channel_error(detection: Any, trial: Any, at_half: bool) -> tuple[Any, Any]:
     """The squared error of the detector's own estimates, or of those from its decisions, and the channels' energy."""
-    if detection.channels is not None:
+    if detection.channels[0] is not None:
         estimate = np.where(np.isfinite(detection.channels), detection.channels, 0)
     else:
         estimate = trial.channels_from(_declared(detection, trial, at_half))
-    return np.sum(abs(estimate - trial.channels) ** 2), np.sum(abs(trial.channels) ** 2)
+    errors, energies = ([np.sum(abs(one) ** 2) for one in each] for each in (estimate - trial.channels, trial.channels))
+    return errors, energies
 
 
 ALWAYS: dict[str, Metric] = {"top_k_miss": top_k_miss, "exact_recovery": exact_recovery}
@@ -42,7 +43,10 @@ ALWAYS: dict[str, Metric] = {"top_k_miss": top_k_miss, "exact_recovery": exact_r
 
 def by_device(detection: Any, trial: Any) -> tuple[Scores, Marks]:
     """Each device's score, and whether it is active. One whose best sequence is the wrong one passes no threshold."""
-    (scores, ties), sent = _scores_and_ties(detection, trial), trial.truth > 0
+    sent = trial.truth > 0
+    if trial.problem.sequences == 1:
+        return _scores(detection, trial), sent
+    scores, ties = _scores(detection, trial), _ties(trial)
     best = best_columns(scores, ties, sequences := trial.problem.sequences)
     active = sent.reshape(*sent.shape[:-1], sent.shape[-1] // sequences, sequences).any(-1)
     return np.where(active > sent[best].reshape(active.shape), -np.inf, scores[best].reshape(active.shape)), active
@@ -50,16 +54,20 @@ def by_device(detection: Any, trial: Any) -> tuple[Scores, Marks]:
 
 def _declared(detection: Any, trial: Any, at_half: bool) -> Marks:
     """The devices over 0.5, or else as many as are active."""
-    (scores, ties), count = _scores_and_ties(detection, trial), None if at_half else np.sum(trial.truth > 0, axis=-1)
-    return declared(scores, active_count=count, ties=ties, sequences=trial.problem.sequences)
+    count = None if at_half else np.sum(trial.truth > 0, axis=-1)
+    return declared(_scores(detection, trial), active_count=count, ties=_ties(trial), sequences=trial.problem.sequences)
 
 
-def _scores_and_ties(detection: Any, trial: Any) -> tuple[Scores, Scores]:
-    """NaN is an error. Ties are broken at random, by draws that depend on the trial's number alone."""
+def _scores(detection: Any, trial: Any) -> Scores:
+    """NaN is an error."""
     scores = np.asarray(detection.scores, float)
-    ties = lasting_uniforms(scores.size, skip=trial.number * scores.shape[-1]).reshape(scores.shape)
-    errors = np.where(trial.truth > 0, -np.inf, np.inf)
-    return np.where(np.isnan(scores), errors, scores), ties
+    is_nan = np.isnan(scores)
+    return np.where(is_nan, np.where(trial.truth > 0, -np.inf, np.inf), scores) if is_nan.any() else scores
+
+
+def _ties(trial: Any) -> Scores:
+    """Ties are broken at random, by draws that depend on the trial's number alone."""
+    return lasting_uniforms(trial.truth.size, skip=trial.number * trial.truth.shape[-1]).reshape(trial.truth.shape)
 
 
 def lasting_uniforms(count: int, skip: int = 0) -> Float[np.ndarray, "count"]:

@@ -93,14 +93,17 @@ def of_metric(sums: MetricSums) -> Rate:
     """The interval that suits the values so far: counts of cases, other numbers of one sign, or any numbers."""
     if not sums.not_counts:
         return rates(sums)
-    if not sums.negative and sums.errors:
-        return ratio(sums, np.inf)
     from scipy import special
 
     with np.errstate(all="ignore"):
         mean, variance, trials = _moments(sums)
         margin = np.nan_to_num(-special.stdtrit(trials - 1, _TAIL) * np.sqrt(variance), nan=np.inf, posinf=np.inf)
-    return Rate(mean, mean - margin, mean + margin)
+        # Values that have not varied yet may still do so. Allow for a rare change that is as large as their mean.
+        unseen = np.nan_to_num(-np.log(_TAIL) / trials * abs(mean))
+    found = ratio(sums, np.inf) if not sums.negative and sums.errors else Rate(mean, mean - margin, mean + margin)
+    if sums.negative:
+        return Rate(mean, np.minimum(found.low, mean - unseen), np.maximum(found.high, mean + unseen))
+    return found._replace(high=np.maximum(found.high, mean + unseen))  # `ratio` allows for it on the low side.
 
 
 def _moments(sums: Sums | MetricSums) -> tuple[Any, Any, Any]:

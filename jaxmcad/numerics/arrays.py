@@ -60,6 +60,14 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
+def as_iterations(value: Any, least: int = 0) -> int:
+    """A loop's counter has 32 bits, unless float64 is switched on."""
+    count, most = as_count("max_iterations", value, least), jnp.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    if count > most:
+        raise ValueError(f"max_iterations must be at most {most}, not {value}.")
+    return count
+
+
 def as_seed(name: str, value: Any) -> int:
     seed = as_count(name, value, least=0)
     if seed >= 2**31:

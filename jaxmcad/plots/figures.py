@@ -227,5 +227,6 @@ def _gaps(rates: list[Rate]) -> str:
 
 
 def _unconverged(curves: Iterable[ErrorCurve]) -> str:
-    count = sum(curve.unconverged for curve in curves)
-    return f" ({count} unconverged)" if count else ""
+    counts = np.sum([(curve.unconverged, curve.invalid_problems) for curve in curves], axis=0)
+    pairs = zip(counts, ("unconverged", "invalid"), strict=True)
+    return "".join(f" ({count} {kind})" for count, kind in pairs if count)

@@ -10,7 +10,7 @@ import secrets
 import threading
 import weakref
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -74,16 +74,6 @@ class Programs:
     def free(self) -> None:
         self._found.clear()
 
-    def map(self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]], width: int) -> Iterator[Any]:
-        """`run` for each tuple of arguments. A CPU is faster one at a time, an accelerator `width` side by side."""
-        if width == 1:
-            yield from (self.run(function, *arguments) for arguments in calls)
-            return
-        calls = list(calls)
-        stacked = jax.tree.map(lambda *each: np.stack(each), *calls, *calls[:1] * (width - len(calls)))
-        results = self.run(_side_by_side, Static(function), stacked)
-        yield from (jax.tree.map(lambda each, index=index: each[index], results) for index in range(len(calls)))
-
     def _program(self, key: Key) -> jax.stages.Compiled:
         program = self._found.get(key)
         if program is None:
@@ -106,6 +96,11 @@ class Programs:
         for oldest in list(_in_memory)[:-_MOST_IN_MEMORY]:
             _in_memory.pop(oldest, None)
         return program
+
+
+def traced_anew() -> contextlib.AbstractContextManager[None]:
+    """Inside this, JAX reuses no trace that it made before."""
+    return _trace_context(object())
 
 
 def _free_all() -> None:
@@ -135,10 +130,6 @@ def _type_in_program(array: np.ndarray) -> str:
 def default_device() -> Any:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
-
-
-def _side_by_side(function: Static, stacked: tuple[Any, ...]) -> Any:
-    return jax.vmap(function.value)(*stacked)
 
 
 def _compile(description: tuple[Any, ...], device: Any, label: str) -> jax.stages.Compiled:

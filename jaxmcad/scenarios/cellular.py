@@ -8,7 +8,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxmcad.numerics.arrays import namespace
 from jaxmcad.scenarios import geometry
-from jaxmcad.scenarios.network import Sizes, documented, option
+from jaxmcad.scenarios.facts import Sizes
+from jaxmcad.scenarios.network import documented, option
 from jaxmcad.scenarios.radio import RadioNetwork
 
 

@@ -18,6 +18,7 @@ from jaxmcad.numerics.arrays import (
     as_key,
     as_numbers,
     divide,
+    geometric_mean,
     namespace,
     require_shape,
     standard_numerics,
@@ -26,7 +27,8 @@ from jaxmcad.numerics.control import by_instance
 from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem, from_root
 from jaxmcad.programs import mappings
-from jaxmcad.scenarios import channel
+from jaxmcad.scenarios import channel, subclasses
+from jaxmcad.scenarios.facts import Facts, Sizes
 from jaxmcad.scenarios.padding import draw_padded
 from jaxmcad.scenarios.trial import SIGNAL_STREAM, Channels, Signal, Trial, channels_given, received_given
 
@@ -49,38 +51,6 @@ def documented(kind: Kind) -> Kind:
     arguments = textwrap.indent("\n".join(line for entry in lines for line in entry), "    ")
     kind.__doc__ = f"{inspect.cleandoc(kind.__doc__ or '')}\n\nArgs:\n{arguments}\n"
     return kind
-
-
-class Sizes(NamedTuple):
-    stations: int
-    groups: int  # Each group has exactly `active` of its `members` active.
-    members: int
-    active: int
-    length: int  # The rows of the signatures, with those that a delay adds.
-    antennas: int | tuple[int, ...]
-    sequences: int = 1  # The columns of each device: one for each sequence and delay.
-    delay: int = 0
-
-    @property
-    def devices(self) -> int:
-        return self.groups * self.members
-
-    @property
-    def columns(self) -> int:
-        return self.devices * self.sequences
-
-    @property
-    def most(self) -> int:
-        """The antennas of the station that has the most."""
-        return int(np.max(self.antennas))
-
-    @property
-    def signal_shape(self) -> tuple[int, int, int]:
-        return self.stations, self.length, self.most
-
-    @property
-    def channel_shape(self) -> tuple[int, int, int]:
-        return self.stations, self.columns, self.most
 
 
 class _Drawn(NamedTuple):
@@ -129,11 +99,6 @@ class Network(abc.ABC):
         """The sizes of the arrays, which in a `padded` scenario are larger than `sizes`."""
         return vars(self).get("_padded", self.sizes)
 
-    @property
-    def _overridden(self) -> list[str]:
-        """The options that have no effect, since `activity_rate` takes their place."""
-        return [name for name in self.static_fields if name.startswith("active") and self.activity_rate is not None]
-
     @abc.abstractmethod
     def _gains(self, key: PRNGKeyArray) -> Float[Array, "B D"]:
         """Received power over noise power."""
@@ -153,6 +118,9 @@ class Network(abc.ABC):
         Returns:
             The `Problem`, and the truth of shape (D,).
         """
+        if subclasses.overrides_trial_alone(type(self), Network) and not subclasses.is_inside_trial():
+            trial = self.trial(key) if network_key is None else self.trial(key, network_key)
+            return trial.problem, trial.truth
         return self._sample(*_both(key, network_key))
 
     def trial(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None = None) -> Trial:
@@ -169,11 +137,33 @@ class Network(abc.ABC):
             raise ValueError("trial needs antennas to be known, since it sets a shape: close over the scenario.")
         return Trial(*self.sample(key, network_key), *self.signals(key, network_key, most=self.sizes.most))
 
+    # These three methods are what a study asks for, beside `sample`. They are not public.
+
+    def facts(self) -> Facts:
+        sizes, has_rate = self.sizes, self.activity_rate is not None
+        return Facts(
+            sizes=sizes._replace(active=0) if has_rate else sizes,
+            activity_rate=sizes.active / sizes.members if self.activity_rate is None else float(self.activity_rate),
+            known_gains=bool(getattr(self, "known_gains", True)),
+            has_received=True,
+            has_channels=True,
+            has_true_activity=True,
+            power=self._power_prior(),
+            antennas_per_symbol=float(geometric_mean(sizes.antennas)) / sizes.length,
+            unused=tuple(name for name in self.static_fields if name.startswith("active") and has_rate),
+        )
+
+    @standard_numerics
+    def true_activity(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> Float[Array, "D"]:
+        """The activity at which the problem that `sample` draws has the true covariances."""
+        drawn = self._draw(*_both(key, network_key))
+        return drawn.power * divide(drawn.gains, self._gains_and_bound(drawn.gains)[0]).max(0)
+
     @functools.partial(mappings.jit, static_argnames="most")
     @by_instance
     @standard_numerics
     def signals(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None, *, most: int) -> tuple[Signal, Channels]:
-        """Y and the channels of `trial`, for at most `most` antennas. The scenario may be traced. Not public."""
+        """Y and the channels of `trial`, for at most `most` antennas. The scenario may be traced."""
         key, network_key = _both(key, network_key)
         drawn, sizes = self._draw(key, network_key), self.sizes
         antennas = jnp.broadcast_to(jnp.asarray(sizes.antennas), sizes.stations)
@@ -195,12 +185,6 @@ class Network(abc.ABC):
         (gains, upper), antennas = self._gains_and_bound(drawn.gains), jnp.asarray(self.sizes.antennas)
         given = drawn.signatures, gains, drawn.root, 1.0, antennas, upper
         return from_root(*given, sequences=self.sizes.sequences), drawn.truth
-
-    @standard_numerics
-    def _true_activity(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> Float[Array, "D"]:
-        """The activity at which the problem that `sample` draws has the true covariances."""
-        drawn = self._draw(*_both(key, network_key))
-        return drawn.power * divide(drawn.gains, self._gains_and_bound(drawn.gains)[0]).max(0)
 
     def _draw(self, key: PRNGKeyArray, network_key: PRNGKeyArray) -> _Drawn:
         sizes, shapes, gains = self.sizes, self._shapes, self._gains(network_key)
@@ -282,6 +266,8 @@ class Network(abc.ABC):
             return network
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        if subclasses.overrides_trial_alone(cls, Network):
+            cls.trial = subclasses.watched(cls.trial)  # type: ignore[method-assign]
 
 
 def padded(network: Network, shapes: Sizes) -> Network:
@@ -299,11 +285,6 @@ def with_real_options(network: Network) -> Network:
     reals["power_error_db"] = reals["power_error_db"] or None  # Then there is one draw less to compile.
     vars(copy).update(vars(network), **reals)
     return copy
-
-
-def mean_activity(network: Network) -> float:
-    sizes = network.sizes
-    return sizes.active / sizes.members if network.activity_rate is None else float(network.activity_rate)
 
 
 def streams(key: PRNGKeyArray) -> Key[Array, "5"]:

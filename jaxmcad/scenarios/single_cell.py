@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmcad.prior import PowerPrior
 from jaxmcad.scenarios.channel import from_db, uniform
-from jaxmcad.scenarios.network import Network, Sizes, documented, option, streams
+from jaxmcad.scenarios.facts import Sizes
+from jaxmcad.scenarios.network import Network, documented, option, streams
 
 
 @documented

@@ -1,5 +1,6 @@
 """Coordinate descent with Bernoulli sampling, after Dong, Zhang, Shi and Wang (arXiv 2001.10237)."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from jaxmcad.detector import Knowledge, Setup
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.moves import Terms, best_moves
 from jaxmcad.likelihood.objective import Point
@@ -33,6 +35,10 @@ class BanditDescent(CoordinateDescent):
     def __check_init__(self) -> None:
         if not 0 <= self.greed <= 1:
             raise ValueError(f"greed must lie between 0 and 1, not {self.greed}.")
+
+    def set_up(self, known: Knowledge) -> Setup:
+        """Devices that only pad a problem would add to its visits."""
+        return dataclasses.replace(super().set_up(known), pads="symbols")
 
     def order(self, model: Model, point: Point, context: StepContext) -> tuple[Int[Array, "visits"], Count]:
         """A visit is exact, so it leaves a reward of 0. The whole order is therefore known in advance."""

@@ -11,10 +11,10 @@ from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model, for_many_evaluations
 from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.likelihood.precision import is_imprecise
-from jaxmcad.numerics.arrays import as_count, as_key, as_numbers, namespace, require_shape, standard_numerics
+from jaxmcad.numerics.arrays import as_iterations, as_key, as_numbers, namespace, require_shape, standard_numerics
 from jaxmcad.numerics.display import with_values
 from jaxmcad.numerics.shapes import AnyArray, Flag, Scalar, Vector
-from jaxmcad.problem import Problem, as_activity
+from jaxmcad.problem import Problem, as_activity, without_extras
 from jaxmcad.programs import mappings
 from jaxmcad.solvers.algorithm import Algorithm
 from jaxmcad.solvers.derivatives import differentiable
@@ -62,13 +62,13 @@ def solve_with(
 ) -> Solution:
     """The arguments are those of `solve`."""
     max_iterations = algorithm.default_iterations if max_iterations is None else max_iterations
-    max_iterations = as_count("max_iterations", max_iterations, least=0)
+    max_iterations = as_iterations(max_iterations)
     tolerance = as_numbers("tol", tol, real=True)
     require_shape("tol", tolerance, (), meaning="a single number")
     start = None if initial is None else as_activity("initial", initial, problem)
     raise_known(_argument_faults(start, problem.upper, tolerance))
     key = jax.random.key(0) if key is None else as_key("key", key)
-    return _solve(problem, algorithm, key, start, tolerance, max_iterations, bool(history))
+    return _solve(without_extras(problem), algorithm, key, start, tolerance, max_iterations, bool(history))
 
 
 @functools.partial(mappings.jit, static_argnames=("max_iterations", "history"))

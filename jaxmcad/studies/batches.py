@@ -3,121 +3,177 @@
 import collections
 import functools
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxmcad.detector import Detection
 from jaxmcad.detectors.decisions import Marks, Scores, half_is_threshold
 from jaxmcad.detectors.failure import Failure
+from jaxmcad.detectors.functions import definition
 from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, Metric, as_ratio, by_device, channel_error
 from jaxmcad.programs import clock
-from jaxmcad.studies.detecting import detections
+from jaxmcad.programs.mapped import rows_of
+from jaxmcad.status import OUTCOMES, Outcome
+from jaxmcad.studies.detecting import Detections, detections
 from jaxmcad.studies.job import Job
-from jaxmcad.studies.sketch import SKETCHED_TRIALS, Sketch, nudged, sketch_of
+from jaxmcad.studies.sketch import SKETCHED_TRIALS, Sketch, sketch_of
+from jaxmcad.studies.sources import function
 from jaxmcad.studies.trials import Trials
 
+Terms = Float[np.ndarray, "trials 2"]  # A metric's numerators and denominators.
 
-class Result(NamedTuple):
-    """One detector on one trial."""
+
+class Results(NamedTuple):
+    """One detector on the trials of a batch."""
 
     scores: Scores  # Of each device, as they are counted.
     active: Marks
-    status: str
-    seconds: float
-    padded: bool
-    metrics: dict[str, tuple[float, float]]
-    sketch: Sketch | None
+    codes: Int[np.ndarray, "trials"]  # Of the statuses.
+    seconds: Float[np.ndarray, "trials"]
+    padded: Bool[np.ndarray, "trials"]
+    metrics: dict[str, Terms]
+    sketches: list[Sketch]  # Of as many as are among the study's first trials.
+
+    def part(self, rows: slice) -> "Results":
+        return Results(*rows_of(self[:-1], rows), self.sketches[rows])  # type: ignore[call-arg]
 
 
 class Batch(NamedTuple):
     """After a failure, it holds only the trials before it, which every detector and metric has done."""
 
     trials: int
-    results: list[list[Result]]  # For each detector.
+    results: list[Results]  # For each detector, unless there are no trials.
     failure: Failure | None
-
-
-def run_batch(
-    job: Job,
-    numbers: range,
-    device: Any = None,
-    stop: threading.Event | None = None,
-    in_order: Callable[[Callable[[], None]], None] | None = None,
-) -> Batch:
-    """These trials, each from a key that depends on the seed and its number alone.
-
-    Once `stop` is set, nobody is waiting for the result. `in_order` runs the part with the user's plain functions.
-    """
-    plain = [name for name, setup in job.detectors.items() if not setup.is_traceable]
-
-    def call_users_code() -> None:
-        with jax.enable_x64(job.x64), jax.default_device(device):  # Each thread has its own settings.
-            for name in plain:
-                work.detect(name)
-            for name in job.detectors:
-                work.measure(name, job.metrics)
-
-    with jax.enable_x64(job.x64), jax.default_device(device):
-        work = _Work(job, Trials(job, numbers), stop or threading.Event())
-        if job.nudge:
-            work.trials.problems = [nudged(problem, job.nudge) for problem in work.trials.problems]
-        for name in job.detectors:
-            if name not in plain:
-                work.detect(name)
-            elif name in job.readers:
-                work.trials.received(0)  # Now, while other threads can draw theirs too.
-    if plain or job.metrics:
-        in_order(call_users_code) if in_order else call_users_code()
-    results = [[work.result(name, index) for index in range(work.count)] for name in job.detectors]
-    return Batch(work.count, results, work.failure)
+    seconds: float  # All that it took.
 
 
 def our_metrics(job: Job, name: str) -> dict[str, Metric]:
     """If only the whole curve will show whether 0.5 is a threshold, the channel error is kept for both rules."""
-    at_half = half_is_threshold(job.detectors[name], job.source.known_gains)
+    at_half = half_is_threshold(job.detectors[name], job.source.facts.known_gains)
     rules = {rule: half for rule, half in ((AT_HALF, True), (TOP_K, False)) if job.channels and at_half in (half, None)}
     return ALWAYS | {rule: functools.partial(channel_error, at_half=half) for rule, half in rules.items()}
 
 
-class _Work:
-    def __init__(self, job: Job, trials: Trials, stop: threading.Event) -> None:
-        self.job, self.trials, self.stop, self.count = job, trials, stop, len(trials.numbers)
+def run_batch(job: Job, numbers: range, stop: threading.Event | None = None) -> Batch:
+    """All three stages in this thread."""
+    work = Work(job, numbers, stop)
+    work.call_scenario()
+    work.run_programs()
+    return work.finish()
+
+
+def _timed(stage: Callable[["Work"], None]) -> Callable[["Work"], None]:
+    def timed(work: "Work") -> None:
+        start = time.perf_counter()
+        stage(work)
+        work.seconds += time.perf_counter() - start
+
+    return timed
+
+
+class Work:
+    """A batch in three stages. The first and the last call the user's plain functions, and the second never does."""
+
+    def __init__(self, job: Job, numbers: range, stop: threading.Event | None = None) -> None:
+        """Once `stop` is set, nobody is waiting for the result."""
+        self.job, self.numbers, self.stop = job, numbers, stop or threading.Event()
+        self.count, self.seconds = len(numbers), 0.0  # A failure lowers the count to the trials before it.
         self.failure: Failure | None = None
-        self.found: dict[str, list[tuple[tuple[Detection, bool], float]]] = {}
-        self.measured: dict[str, dict[str, list[Any]]] = collections.defaultdict(dict)
+        self.given: list[Any] = []
+        self.found: dict[str, tuple[Detections, float]] = {}
+        self.measured: dict[str, dict[str, Terms]] = collections.defaultdict(dict)
 
-    def detect(self, name: str) -> None:
-        self.found[name] = self._collect(f"Detector {name!r}", detections(self.job, name, self.trials))
-        self.measure(name, our_metrics(self.job, name))
+    @_timed
+    def call_scenario(self) -> None:
+        job = self.job
+        if job.source.traceable is None:
+            drawn = function.trials(job.source.given, job.source.layout, job.seed, self.numbers)
+            self.given = self._collect(f"Scenario {definition(job.source.given).__name__!r}", drawn)
 
-    def measure(self, name: str, metrics: Mapping[str, Metric]) -> None:
-        def values(function: Metric, is_users: bool) -> Iterator[tuple[float, float]]:
-            for index, ((found, _), _) in enumerate(self.found[name]):
-                yield as_ratio(function(jax.tree.map(np.copy, found) if is_users else found, self.trials.trial(index)))
+    @_timed
+    def run_programs(self) -> None:
+        if not self.count:
+            return
+        given = jax.tree.map(lambda *each: np.stack(each), *self.given) if self.given else None
+        self.trials, self.given = Trials(self.job, self.numbers[: self.count], given), []
+        self._require_one_sequence()
+        for name, setup in self.job.detectors.items():
+            if setup.is_traceable:
+                self._detect(name)
+            elif name in self.job.readers:
+                self.trials.received(0)  # Now, while other threads can draw theirs too.
 
-        for metric, function in metrics.items():
-            what = f"Metric {metric!r} of detector {name!r}"
-            self.measured[name][metric] = self._collect(what, values(function, metric in self.job.metrics))
+    def finish(self) -> Batch:
+        self._call_detectors_and_metrics()
+        results = [self._results(name) for name in self.job.detectors] if self.count else []
+        return Batch(self.count, results, self.failure, self.seconds)
 
-    def result(self, name: str, index: int) -> Result:
-        (found, padded), seconds = self.found[name][index]
-        metrics = {metric: values[index][0] for metric, values in self.measured[name].items()}
-        trial, sketch = self.trials.trial(index), None
-        if self.trials.numbers[index] < SKETCHED_TRIALS:
-            sketch = sketch_of(self.job, name, trial, found, {each: metrics[each] for each in self.job.metrics})
-        return Result(*by_device(found, trial), found.status.name, seconds, padded, metrics, sketch)
+    @_timed
+    def _call_detectors_and_metrics(self) -> None:
+        for name, setup in self.job.detectors.items():
+            if not setup.is_traceable:
+                self._detect(name)
+        for name in self.job.detectors:
+            self._measure_users(name, self.job.metrics)
 
-    def _collect(self, what: str, values: Iterator[Any]) -> list[tuple[Any, float]]:
-        """Each trial's value and its seconds. An error ends the batch at its trial."""
-        done: list[tuple[Any, float]] = []
+    def _require_one_sequence(self) -> None:
+        sequences = self.job.sizes.sequences
+        if sequences > 1 and not self.job.source.is_ours:
+            is_wrong = (self.trials.sent.reshape(self.count, -1, sequences).sum(2) > 1).any(1)
+            if is_wrong.any():
+                cause = f"truth must hold at most one 1 among each device's {sequences} sequences."
+                self._fail("The scenario", int(is_wrong.argmax()), ValueError(cause))
+
+    def _detect(self, name: str) -> None:
+        if not self.count:
+            return
+        start, found = clock.now(), detections(self.job, name, self.trials, self.count)
+        parts = self._collect(f"Detector {name!r}", found, lambda part: len(part.scores))
+        if self.count:
+            self.found[name] = Detections.joined(parts), (clock.now() - start) / self.count
+            trials = self.trials.trial(slice(0, self.count))
+            for metric, measure in our_metrics(self.job, name).items():
+                self.measured[name][metric] = np.array(measure(self.found[name][0], trials), float).T
+
+    def _measure_users(self, name: str, metrics: Mapping[str, Metric]) -> None:
+        def values(measure: Metric) -> Iterator[tuple[float, float]]:
+            for index in range(self.count):
+                found = jax.tree.map(np.copy, self.found[name][0].one(index))
+                yield as_ratio(measure(found, self.trials.trial(index)))
+
+        for metric, measure in metrics.items():
+            terms = self._collect(f"Metric {metric!r} of detector {name!r}", values(measure))
+            self.measured[name][metric] = np.reshape(terms, (-1, 2))
+
+    def _results(self, name: str) -> Results:
+        (found, seconds), count, trials = self.found[name], self.count, self.trials
+        found, metrics = found.first(count), {metric: terms[:count] for metric, terms in self.measured[name].items()}
+        sketches = []
+        for index in range(min(count, SKETCHED_TRIALS - self.numbers.start)):
+            own = {metric: metrics[metric][index].tolist() for metric in self.job.metrics}
+            sketches.append(sketch_of(self.job, name, trials.trial(index), found.one(index), own))
+        codes = found.codes
+        if trials.validity is not None:  # A user's detector does not check its problem.
+            validity = trials.validity[:count]
+            codes = np.where(validity == OUTCOMES.index(Outcome.returned), codes, validity)
+        counted = by_device(found, trials.trial(slice(0, count)))
+        return Results(*counted, codes, np.full(count, seconds), found.padded, metrics, sketches)
+
+    def _collect(self, what: str, parts: Iterator[Any], size: Callable[[Any], int] = lambda part: 1) -> list[Any]:
+        """The parts, each of which covers `size` trials. An error ends the batch at its trial."""
+        collected, done = [], 0
         try:
-            while len(done) < self.count and not self.stop.is_set():
-                start = clock.now()
-                done.append((next(values), clock.now() - start))
+            while done < self.count and not self.stop.is_set():
+                collected.append(next(parts))
+                done += size(collected[-1])
         except Exception as error:
-            self.failure = Failure.of(f"{what} failed on trial {self.trials.numbers[len(done)]}", error)
-        self.count = len(done)
-        return done
+            self._fail(what, done, error)
+        self.count = done
+        return collected
+
+    def _fail(self, what: str, index: int, error: Exception) -> None:
+        self.count, self.failure = index, Failure.of(f"{what} failed on trial {self.numbers[index]}", error)

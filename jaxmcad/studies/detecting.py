@@ -1,98 +1,157 @@
 """One detector on the trials of a batch. Ours may be padded on the way in, and are cut to size on the way out."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Int, Real
 
 from jaxmcad.detector import Detection, Limits, NotReceived, Observation, Setup, with_truth
 from jaxmcad.detectors.detect import run_detector
 from jaxmcad.numerics.arrays import require_shape, resized
 from jaxmcad.padding import resized_problem
+from jaxmcad.problem import from_root, without_extras
 from jaxmcad.programs.compiling import Static
-from jaxmcad.programs.names import is_our_code
-from jaxmcad.scenarios.network import Sizes
+from jaxmcad.programs.mapped import Mapped
+from jaxmcad.scenarios.facts import Sizes
+from jaxmcad.status import Status
+from jaxmcad.studies import footprint
 from jaxmcad.studies.job import Job
-from jaxmcad.studies.trials import Trials, blank_observation
+from jaxmcad.studies.trials import Trials
 
 
-def detections(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, bool]]:
-    """Each trial's detection, and whether the trial was padded."""
-    with_channels, sizes = set(), trials.sizes
-    for found, padded in (_compiled if job.detectors[name].is_traceable else _plain)(job, name, trials):
-        with_channels.add(found.channels is None)
-        if job.channels and len(with_channels) > 1:
-            raise ValueError("channels must be returned in every trial or in none.")
-        if job.channels and found.channels is not None:
-            require_shape("channels", found.channels, sizes.channel_shape, meaning="which is (B, D, M)")
-        yield found, padded
+class Detections(NamedTuple):
+    scores: Real[np.ndarray, "trials D"]
+    channels: Sequence[np.ndarray | None]  # A user's function may give them in some trials only.
+    codes: Int[np.ndarray, "trials"]  # Of the statuses.
+    padded: Bool[np.ndarray, "trials"]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Detections"]) -> "Detections":
+        scores, channels, codes, padded = zip(*parts, strict=True)
+        listed = [each for part in channels for each in part]
+        return cls(np.concatenate(scores), listed, np.concatenate(codes), np.concatenate(padded))
+
+    def first(self, count: int) -> "Detections":
+        return Detections(self.scores[:count], self.channels[:count], self.codes[:count], self.padded[:count])
+
+    def one(self, index: int) -> Detection:
+        return Detection(self.scores[index], self.channels[index], status=Status(self.codes[index]))
+
+
+def detections(job: Job, name: str, trials: Trials, count: int) -> Iterator[Detections]:
+    """For the first `count` trials, part by part. So an error leaves the trials before it."""
+    for part in (_compiled if job.detectors[name].is_traceable else _plain)(job, name, trials, count):
+        if job.channels:
+            channels = part.channels[0]
+            if job.gives_channels.setdefault(name, channels is not None) != (channels is not None):
+                raise ValueError("channels must be returned in every trial or in none.")
+            if channels is not None:
+                require_shape("channels", channels, job.sizes.channel_shape, meaning="which is (B, D, M)")
+        yield part
 
 
 def prepare(job: Job, name: str, number: int) -> None:
     """Compile or load the program for this trial, without waiting for the trial to be drawn."""
-    if job.source.is_ours and not job.side_by_side and is_our_code(job.detectors[name]):
-        seen = blank_observation(job, name in job.readers)
-        arguments = _arguments(job, name, seen, _padding(job, name, number), lambda: seen.problem.gains[0])
-        job.programs.prepare(_detect, *arguments)
+    if job.source.is_ours and job.detectors[name].is_built_in:
+        ((_, to),), seen = _paddings(job, name, range(number, number + 1)), _blank(job, name in job.readers)
+        _program(job, name, to).prepare(_rows(job, name, seen, to, lambda: seen.problem.gains[:, 0]))
 
 
-def _plain(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, bool]]:
+def _plain(job: Job, name: str, trials: Trials, count: int) -> Iterator[Detections]:
     def received(index: int) -> np.ndarray | None:
         job.readers.add(name)
         return jax.tree.map(np.copy, trials.received(index))
 
-    for index in range(len(trials.numbers)):  # The function gets copies, since it may write to them.
-        own = jax.tree.map(lambda each: each.copy(), trials.observation(index))
-        seen = Observation(
-            own.problem, functools.partial(received, index), own.activity_rate, own.active_count, own.key
-        )
-        yield run_detector(job.detectors[name], seen, job.limits), False
+    for index in range(count):
+        seen = trials.observation(index, functools.partial(received, index))
+        seen.problem, seen.key = jax.tree.map(np.copy, (seen.problem, seen.key))  # The function may write to them.
+        found: Any = run_detector(job.detectors[name], seen, job.limits)
+        channels = found.channels if job.keeps_channels else None
+        yield Detections(found.scores[None], [channels], np.reshape(found.status.code, 1), np.zeros(1, bool))
 
 
-def _compiled(job: Job, name: str, trials: Trials) -> Iterator[tuple[Detection, bool]]:
-    own, signal = trials.sizes, name in job.readers
-    paddings = [_padding(job, name, number) for number in trials.numbers]
-    calls = (
-        _arguments(job, name, trials.observation(index, signal), to, functools.partial(trials.activity, index))
-        for index, to in enumerate(paddings)
-    )
+def _compiled(job: Job, name: str, trials: Trials, count: int) -> Iterator[Detections]:
+    signal, first = name in job.readers, trials.numbers.start
     try:
-        for to, found in zip(paddings, job.programs.map(_detect, calls, job.width), strict=True):
-            if to is not None:
-                channels = None if found.channels is None else resized(found.channels, own.channel_shape)
-                found = Detection(found.scores[: own.columns], channels, status=found.status)
-            yield found, to is not None
+        for part, to in _paddings(job, name, trials.numbers[:count]):
+            start, stop = part.start - first, part.stop - first
+            try:
+                found: Any = [_in_one_call(job, name, trials, slice(start, stop), to)]
+            except jax.errors.JaxRuntimeError:  # One by one, it will show which trial is at fault.
+                found = (_in_one_call(job, name, trials, slice(row, row + 1), to) for row in range(start, stop))
+            yield from found
     except NotReceived:
         if signal:
             raise
         job.readers.add(name)
-        yield from _compiled(job, name, trials)
+        yield from _compiled(job, name, trials, count)
 
 
-def _padding(job: Job, name: str, number: int) -> Sizes | None:
-    """The sizes to pad this trial to, if any. A user's code must not see padding."""
-    setup, own, signal = job.detectors[name], job.source.sizes, name in job.readers
-    to = job.padding(number, setup.cost, signal)
-    if to is None or (to.length, to.columns) == (own.length, own.columns) and not (signal and to.most > own.most):
-        return None
-    allowed = ("both",) if to.columns > own.columns else ("both", "symbols")
-    return to if setup.is_built_in and setup.pads in allowed else None
+def _in_one_call(job: Job, name: str, trials: Trials, rows: slice, to: Sizes | None) -> Detections:
+    seen = trials.observation(rows, trials.received(rows) if name in job.readers else None)
+    scores, channels, codes = _program(job, name, to)(_rows(job, name, seen, to, lambda: trials.activity(rows)))
+    count, own = len(scores), job.sizes
+    if to is not None and channels is not None:
+        channels = resized(channels, (count, *own.channel_shape))
+    listed = [None] * count if channels is None else channels
+    return Detections(scores[:, : own.columns], listed, codes, np.full(count, to is not None))
 
 
-def _arguments(job: Job, name: str, seen: Observation, to: Sizes | None, truth: Callable[[], Any]) -> tuple[Any, ...]:
-    setup = job.detectors[name]
+def _paddings(job: Job, name: str, numbers: range) -> list[tuple[range, Sizes | None]]:
+    """As in `Job.paddings`, as far as this detector can be padded. A user's code must not see padding."""
+    setup, own, signal = job.detectors[name], job.sizes, name in job.readers
+    # More devices can send a solver along another path. That shows in its answer if it is stopped on the way.
+    stops_early = job.limits.max_iterations is not None or (job.limits.tol or 0) > 1e-3
+
+    def suits(to: Sizes) -> bool:
+        if to.columns > own.columns:
+            return setup.pads == "both" and not stops_early
+        return setup.pads != "nothing" and (to.length > own.length or signal and to.most > own.most)
+
+    parts = job.paddings(numbers, setup.cost, signal)
+    shared = parts[0][1]
+    return parts if shared is not None and setup.is_built_in and suits(shared) else [(numbers, None)]
+
+
+def _program(job: Job, name: str, to: Sizes | None) -> Mapped:
+    setup, sizes, signal = job.detectors[name], to or job.sizes, name in job.readers
+    may_give_channels = job.keeps_channels and (signal or not setup.is_built_in)
+    signals = signal * footprint.of_received(sizes) + may_give_channels * footprint.of_channels(sizes)
+    shared = setup, job.limits, Static(may_give_channels)
+    return job.mapped(_detect, *shared, row_bytes=footprint.of_problem(sizes) + signals)
+
+
+def _rows(job: Job, name: str, seen: Observation, to: Sizes | None, truth: Callable[[], Any]) -> Observation:
+    """The observations as the program takes them."""
+    setup, count = job.detectors[name], len(seen.key)
+    if setup.is_built_in:
+        seen.problem = without_extras(seen.problem)
     if to is not None:
         problem = resized_problem(seen.problem, to.length, to.columns)
-        received = resized(seen.received, to.signal_shape) if setup.reads_received else None
+        received = resized(seen.received, (count, *to.signal_shape)) if setup.reads_received else None
         seen = Observation(problem, received, seen.activity_rate, seen.active_count, seen.key)
-    if setup.sees_truth:
-        seen = with_truth(seen, resized(truth(), seen.problem.gains.shape[1:]))
-    return setup, seen, job.limits, Static(job.channels or bool(job.metrics))
+    return with_truth(seen, resized(truth(), (count, (to or job.sizes).columns))) if setup.sees_truth else seen
 
 
-def _detect(setup: Setup, seen: Observation, limits: Limits, with_channels: Static) -> Detection:
-    """The compiler drops the work for what is not returned."""
+def _detect(seen: Observation, setup: Setup, limits: Limits, with_channels: Static) -> tuple[Array | None, ...]:
+    """One trial's scores, channels and status. The compiler drops the work for what is not returned."""
     found = run_detector(setup, seen, limits)
-    return Detection(found.scores, found.channels if with_channels.value else None, status=found.status)
+    return found.scores, found.channels if with_channels.value else None, found.status.code
+
+
+def _blank(job: Job, signal: bool) -> Observation:
+    """One row, with the shapes and types that the observations of our scenarios have."""
+    sizes = job.sizes
+
+    def shapes() -> Observation:
+        arrays = jnp.ones((sizes.length, sizes.columns)), jnp.ones((sizes.stations, sizes.columns))
+        root, antennas = jnp.ones((sizes.stations, sizes.length, 1)), jnp.asarray(sizes.antennas)
+        problem = from_root(*arrays, root, 1.0, antennas, sequences=sizes.sequences)
+        received = jnp.ones(sizes.signal_shape, complex) if signal else None
+        return Observation(problem, received, 1.0, 1, jax.random.key_data(jax.random.key(0)))
+
+    return jax.tree.map(lambda like: np.zeros((1, *like.shape), like.dtype), jax.eval_shape(shapes))

@@ -1,13 +1,18 @@
 """All that decides the trials at one point of a sweep. This is what is sent to a worker."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from jaxmcad.detector import Limits, Setup
 from jaxmcad.metrics.functions import Metric
 from jaxmcad.programs.compiling import Programs
-from jaxmcad.scenarios.network import Sizes
-from jaxmcad.studies.padding import padded_sizes
-from jaxmcad.studies.source import Source
+from jaxmcad.programs.mapped import Mapped
+from jaxmcad.scenarios.facts import Sizes
+from jaxmcad.studies.padding import shared_sizes
+from jaxmcad.studies.sources.source import Source
+
+_MOST_ROWS, _MOST_BYTES = 64, 16e6  # In one call of a program on a CPU.
 
 
 class Job(NamedTuple):
@@ -21,16 +26,36 @@ class Job(NamedTuple):
     x64: bool
     sweep: tuple[Sizes, ...]  # The sizes at every point.
     readers: set[str]  # The detectors that need Y, or have been found to read it.
+    gives_channels: dict[str, bool]  # Whether each detector has been found to return its own estimates.
     programs: Programs
     side_by_side: bool  # Whether a batch runs under `vmap`, as on an accelerator.
     threads: int = 1
     batch_size: int = 1
+    memory: float = math.inf  # The bytes that a worker has free.
     nudge: float = 0  # A resume moves the problems by this share, to see what rounding can do to the answers.
 
     @property
-    def width(self) -> int:
-        return self.batch_size if self.side_by_side else 1
+    def sizes(self) -> Sizes:
+        return self.source.facts.sizes
 
-    def padding(self, trial: int, solves: float, signal: bool) -> Sizes | None:
-        """As in `padded_sizes`. Trials that run side by side need one shape, so they never change their program."""
-        return padded_sizes(self.source.sizes, self.sweep, 0 if self.side_by_side else trial, solves, signal)
+    @property
+    def keeps_channels(self) -> bool:
+        """Whether anything may read the detectors' channel estimates."""
+        return self.channels or bool(self.metrics)
+
+    def mapped(self, function: Callable[..., Any], *shared: Any, row_bytes: int) -> Mapped:
+        """A program for this job's batches. `row_bytes` is the size of one trial's arguments and results."""
+        width = self.batch_size if self.side_by_side else rows_in_a_call(row_bytes)
+        return Mapped(self.programs, function, shared, width, self.side_by_side)
+
+    def paddings(self, numbers: range, solves: float, signal: bool) -> list[tuple[range, Sizes | None]]:
+        """These trials in one or two parts, each with the sizes to pad it to. The arguments are `shared_sizes`'s."""
+        shared, until = shared_sizes(self.sizes, self.sweep, solves, signal)
+        # Trials that run side by side need one shape, so they never change their program.
+        count = len(numbers) if self.side_by_side else math.ceil(min(max(until - numbers.start, 0), len(numbers)))
+        return [(part, sizes) for part, sizes in ((numbers[:count], shared), (numbers[count:], None)) if part]
+
+
+def rows_in_a_call(row_bytes: int) -> int:
+    """It follows from the sizes alone, so one program serves every batch size. Powers of two divide each other."""
+    return 2 ** int(math.log2(min(max(_MOST_BYTES // row_bytes, 1), _MOST_ROWS)))

@@ -4,7 +4,6 @@ import functools
 import math
 import os
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,9 +15,9 @@ from jaxmcad.metrics.curves import label, recorded
 from jaxmcad.metrics.functions import Metric
 from jaxmcad.numerics.arrays import as_count, as_seed
 from jaxmcad.solvers.solve import DEFAULT_SOLVER
+from jaxmcad.studies.doubts import warn_of_doubts
 from jaxmcad.studies.plan import make_plan
 from jaxmcad.studies.running import Workers, extend, first_sketches
-from jaxmcad.studies.sketch import INSTANCE
 from jaxmcad.studies.storage.resuming import resume
 from jaxmcad.studies.storage.saving import Saver
 from jaxmcad.studies.study import Study, require_metrics
@@ -28,6 +27,7 @@ from jaxmcad.studies.workers.threads import LocalWorkers
 
 OWN_TOL = type("Default", (float,), {})(1e-3)  # The solvers' default. It can be told from a 1e-3 that the user gives.
 _SECONDS_BETWEEN_RATES = 1
+_MOST_TRIALS = 10**12
 
 
 def monte_carlo(
@@ -53,15 +53,18 @@ def monte_carlo(
 ) -> Study:
     """Run detectors on random trials, and count their errors with confidence intervals.
 
-    Trial i is `scenario.trial(jax.random.fold_in(jax.random.key(seed), i))`.
+    Trial i is `scenario.trial(jax.random.fold_in(jax.random.key(seed), i))`. If the scenario is a function, it is
+    `scenario(numpy.random.default_rng([seed, i]))`.
 
     Args:
-        scenario: One of ours, or a frozen dataclass with a traceable method `trial(key)` or `sample(key)`.
+        scenario: One of ours; or a function from a NumPy generator to a `Trial`; or a frozen dataclass with a
+            traceable method `trial(key)` or `sample(key)`.
         solver: A solver, `Gibbs()`, a command-line name, or a function from an `Observation` to a score for each
             device; or a list or dict of them, compared on the same instances.
         trials: The number of trials at each point of the sweep.
         seed: The seed and a trial's number decide its instance.
-        sweep: Scenario parameters and their values, such as `{"antennas": [32, 64]}`. Several make a grid.
+        sweep: Names and their values, such as `{"antennas": [32, 64]}`. Several make a grid. A name is a parameter of
+            the scenario, `tol`, `max_iterations`, or a parameter of your detector that has no default.
         network_seed: Holds positions, shadowing and signatures at those of `jax.random.key(network_seed)`.
         target_errors: Ends a point early, once every detector has made this many errors: at threshold 0.5, or
             top-k misses if its scores are not activities or probabilities.
@@ -73,10 +76,10 @@ def monte_carlo(
         batch_size: The most trials that a worker takes at once. It does not change the counts.
         memory_limit: The bytes that the running batches may take together (on a cluster, on each worker). It sets the
             default `batch_size`, and can lower the number of workers.
-        devices: The JAX devices to use; by default all local ones.
+        devices: The JAX devices to use; by default JAX's default device if one is set, and else all local ones.
         client: A `dask.distributed.Client`, whose workers then run the trials.
         workers: How many cores to use; by default, all that the process may. By default a plain function is called
-            in one thread, trial after trial. If you give a number above 1, it is called in several threads at once.
+            in your own thread, trial after trial. With a number above 1, it is called in several threads at once.
         metrics: Your own, by name. Each is `function(detection, trial)`, and returns a number to average or a pair
             whose sums are divided. `curve.metric(name)` gives the result.
 
@@ -84,7 +87,7 @@ def monte_carlo(
         A `Study`, with an `ErrorCurve` for each detector at each point of the sweep.
 
     Raises:
-        ValueError: Also if a detector fails, with its name, the trial's number and its own error as the cause.
+        ValueError: Also if a function of yours fails, with its name, the trial's number and its own error as the cause.
         KeyboardInterrupt: After Ctrl-C. Whatever stops a running study, the results so far are in the exception's
             `study` attribute and in `output`.
 
@@ -101,14 +104,15 @@ def monte_carlo(
         None if count is None else as_count(name, count)
         for name, count in (("target_errors", target_errors), ("batch_size", batch_size), ("workers", workers))
     )
+    if trials > _MOST_TRIALS and target_errors is None:
+        raise ValueError(f"trials must be at most 10¹², not {trials}: so many would never end.")
+    trials = min(trials, _MOST_TRIALS)
     network_seed = None if network_seed is None else as_seed("network_seed", network_seed)
     require_metrics(metrics := {} if metrics is None else metrics)
     if not 0 < memory_limit < math.inf:
         raise ValueError(f"memory_limit must be a number of bytes above 0, not {memory_limit}.")
     if client is None:
-        pool: Workers = LocalWorkers(
-            jax.local_devices() if devices is None else devices, workers, chosen=devices is not None
-        )
+        pool: Workers = LocalWorkers(devices, workers)
     elif workers is None:
         pool = DaskWorkers(client)
     else:
@@ -126,7 +130,8 @@ def monte_carlo(
         x64=bool(jax.config.jax_enable_x64),  # type: ignore[attr-defined]
         side_by_side=pool.accelerated,
     )
-    jobs = [within_memory(job, memory_limit, pool.memory(), pool.count, batch_size) for job in plan.jobs]
+    available = pool.memory()
+    jobs = [within_memory(job, memory_limit, available, pool.count, batch_size) for job in plan.jobs]
     study = plan.empty
     if output is not None:
         study = resume(output, plan._replace(jobs=jobs), scenario, named, functools.partial(first_sketches, pool))
@@ -155,19 +160,5 @@ def monte_carlo(
             raise ValueError(
                 f"The study in output was finished without {name}. Ask for more trials, or another output."
             )
-    _warn_of_flat_sweeps(study, getattr(scenario, "_overridden", ()))
+    warn_of_doubts(study, plan)
     return study
-
-
-def _warn_of_flat_sweeps(study: Study, known: Sequence[str]) -> None:
-    """A parameter that the scenario ignores, or that another overrides, would give a flat line with no word."""
-    for name in study.curves[0].point.keys() - {*known, "activity_rate"}:  # Close rates can give the same few trials.
-        instances: dict[str, set[str]] = {}
-        for curve in study.curves:
-            others = repr([value for other, value in curve.point.items() if other != name])
-            instances.setdefault(others, set()).add(repr([each[INSTANCE] for each in curve.sketch]))
-        if len({repr(c.point[name]) for c in study.curves}) > 1 and all(len(each) == 1 for each in instances.values()):
-            warnings.warn(
-                f"Every value of {name} in the sweep gives the same first trials. Does it have any effect?",
-                stacklevel=3,
-            )

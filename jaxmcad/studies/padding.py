@@ -8,7 +8,7 @@ of trials asked for, or on what was compiled before.
 import functools
 import math
 
-from jaxmcad.scenarios.network import Sizes
+from jaxmcad.scenarios.facts import Sizes
 
 _COMPILE_SECONDS = 10  # On one core, like the two rates below. Only their ratios matter.
 _SOLVE_SECONDS = 8e-9  # For each of B D L².
@@ -16,18 +16,16 @@ _SIGNAL_SECONDS = 1e-8  # For each of B M (L + D).
 _USUAL_TRIALS = 800  # Points share a program only if that pays for at least so many trials.
 
 
-def padded_sizes(own: Sizes, sweep: tuple[Sizes, ...], trial: int, solves: float, signal: bool) -> Sizes | None:
-    """The sizes to pad this trial to, or None if it has a program of its own.
+def shared_sizes(own: Sizes, sweep: tuple[Sizes, ...], solves: float, signal: bool) -> tuple[Sizes | None, float]:
+    """The sizes to pad a point to, if any, and the number of the trial at which it gets a program of its own.
 
     Args:
-        own: The sizes of its point.
+        own: The point's sizes.
         sweep: Those of all points.
-        trial: Its number.
         solves: The program's cost, in default solves.
         signal: Whether M is a shape in the program, as it is where there is Y.
     """
-    shared, until = _plan(sweep, solves, signal)[own]
-    return shared if trial < until else None
+    return _plan(sweep, solves, signal)[own]
 
 
 @functools.lru_cache(maxsize=64)

@@ -5,10 +5,9 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from jaxmcad.metrics.curves import ErrorCurve, decides_at_half
-from jaxmcad.studies.batches import Batch, Result
+from jaxmcad.status import OUTCOMES
+from jaxmcad.studies.batches import Batch, Results
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.plan import by_point
 from jaxmcad.studies.sketch import Sketch
@@ -48,7 +47,7 @@ def first_sketches(workers: Workers, job: Job, count: int) -> list[list[Sketch]]
             if batch.failure is not None:
                 raise batch.failure.error()
             for own, results in zip(sketches, batch.results, strict=True):
-                own += [each.sketch for each in results if each.sketch]
+                own += results.sketches
     return sketches
 
 
@@ -63,29 +62,25 @@ def _reached(curves: Curves, target: int | None) -> bool:
 
 def _grown_to_target(curves: Curves, batch: Batch, target: int | None) -> Curves:
     """With the batch up to the very trial that reaches the target, so that the end does not depend on batching."""
-
-    def grown(curves: Curves, trials: slice) -> Curves:
-        pairs = zip(curves, batch.results, strict=True)
-        return tuple(_with(curve, results[trials]) for curve, results in pairs)
-
-    whole = grown(curves, slice(None))
+    whole = tuple(map(_with, curves, batch.results))
     if target is None or any(max(_errors(curve)) < target for curve in whole):
         return whole
     for trial in range(batch.trials):
-        curves = grown(curves, slice(trial, trial + 1))
+        curves = tuple(map(_with, curves, (each.part(slice(trial, trial + 1)) for each in batch.results)))
         if _reached(curves, target):
             break
     return curves
 
 
-def _with(curve: ErrorCurve, results: list[Result]) -> ErrorCurve:
-    scores, active, statuses, seconds, padded, metrics, sketches = zip(*results, strict=True)
-    terms = {name: np.array([each[name] for each in metrics]).T for name in metrics[0]}
+def _with(curve: ErrorCurve, results: Results) -> ErrorCurve:
+    statuses = collections.Counter(curve.statuses)
+    statuses.update(OUTCOMES[code].name for code in results.codes.tolist())
+    terms = {name: each.T for name, each in results.metrics.items()}
     return dataclasses.replace(
         curve,
-        statuses=dict(collections.Counter(curve.statuses) + collections.Counter(statuses)),
-        seconds=curve.seconds + sum(seconds),
-        tally=curve.tally.add(np.stack(scores), np.stack(active), terms),
-        padded_trials=curve.padded_trials + sum(padded),
-        sketch=(*curve.sketch, *filter(None, sketches)),
+        statuses=dict(statuses),
+        seconds=curve.seconds + float(results.seconds.sum()),
+        tally=curve.tally.add(results.scores, results.active, terms),
+        padded_trials=curve.padded_trials + int(results.padded.sum()),
+        sketch=(*curve.sketch, *results.sketches),
     )

@@ -18,6 +18,7 @@ from jaxmcad.detectors.functions import definition
 from jaxmcad.detectors.names import Choice
 
 CODE = "code"  # Stands for what only a run can compare.
+TOL_OF = "the tolerance of detector "  # A name follows. Files of version 0.3.0 do not have this setting.
 _DIGEST = r"(?<=[ =])[0-9a-f]{12}(?=[,)]|$)"
 _ARRAY = r'"(array\([\d, ]*\)) ([0-9a-f]{12})"'
 _OBJECT = r'"(?:Posix|Windows)?([\w<>]+) [0-9a-f]{12}"'  # A path's class is named after the system.
@@ -131,14 +132,15 @@ def _read_alike(first: str, second: str) -> bool:
 
 
 def differences(
-    stored: Mapping[str, Any], given: Mapping[str, Any], scenario: Any, named: Mapping[str, Choice]
+    stored: Mapping[str, Any], given: Mapping[str, Any], defaults: Mapping[str, Any], named: Mapping[str, Choice]
 ) -> list[str]:
     """In words. An option that the file is too old to hold counts as being at its default.
 
     Objects and the values of large arrays are left to the first trials, since rounding alone changes a digest.
     """
-    fields = [field for field in dataclasses.fields(scenario) if field.default is not dataclasses.MISSING]
-    stored = as_plain({field.name: field.default for field in fields if field.name in given}) | dict(stored)
+    assumed = {name: value for name, value in defaults.items() if name in given}
+    assumed |= {name: value for name, value in given.items() if name.startswith(TOL_OF)}
+    stored = as_plain(assumed) | dict(stored)
     pairs = {name: (stored.get(name), given.get(name)) for name in {**stored, **given} if name != "scenario_code"}
     old, new = (dict(each or ()) for each in pairs["solver"])
     if list(old) == list(new):

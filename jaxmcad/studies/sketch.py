@@ -21,10 +21,10 @@ from jaxmcad.metrics.functions import lasting_uniforms
 from jaxmcad.problem import Problem
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.settings import digested
-from jaxmcad.studies.source import parameters
+from jaxmcad.studies.sources.source import parameters
 
 SKETCHED_TRIALS = 4
-INSTANCE, GAINS, TRUE_CHANNELS = DRAWN = "instance", "gains", "true channels"
+INSTANCE, GAINS, TRUE_CHANNELS, EXTRAS = DRAWN = "instance", "gains", "true channels", "extras"
 SCORES, SMALL_SCORES, CHANNELS, STATUS = ANSWER = "scores", "small scores", "channel estimates", "statuses"
 SETTING, METRIC = "setting ", "metric "  # A name follows.
 _PLATFORM, _MARGINS = "platform", "margins"  # These say how to compare the others.
@@ -37,14 +37,15 @@ Sketch = dict[str, list[Row]]
 
 
 def nudged(problem: Problem, share: float) -> Problem:
-    """With its signatures and covariances moved by about this share of themselves."""
+    """With its signatures and covariances moved by about this share of themselves. It may be a batch."""
     signatures, covariance = np.asarray(problem.signatures), np.asarray(problem.covariance)
-    factors = 1 + share * (2 * lasting_uniforms(signatures.size).reshape(signatures.shape) - 1)
+    shape = signatures.shape[-2:]
+    factors = 1 + share * (2 * lasting_uniforms(math.prod(shape)).reshape(shape) - 1)
     moved = (signatures * factors).astype(signatures.dtype), covariance * (1 + share)
     return eqx.tree_at(lambda each: (each.signatures, each.covariance), problem, moved)
 
 
-def sketch_of(job: Job, name: str, trial: Any, found: Detection, metrics: Mapping[str, tuple[float, float]]) -> Sketch:
+def sketch_of(job: Job, name: str, trial: Any, found: Detection, metrics: Mapping[str, Sequence[float]]) -> Sketch:
     scores = np.asarray(found.scores)
     sketch: Sketch = {
         **_of_instance(job, trial),
@@ -55,7 +56,7 @@ def sketch_of(job: Job, name: str, trial: Any, found: Detection, metrics: Mappin
     if not job.detectors[name].is_built_in:  # Ours mask no device, and their smallest scores are only noise.
         places = np.argsort(lasting_uniforms(scores.size))[:128]
         sketch[SMALL_SCORES] = [_finite(scores[places]).tolist()]
-    if job.channels or job.metrics:
+    if job.keeps_channels:
         sketch[CHANNELS] = [] if found.channels is None else [_mixed(found.channels)]
     return sketch | {f"{METRIC}{each!r}": [[term] for term in terms] for each, terms in metrics.items()}
 
@@ -71,10 +72,12 @@ def _of_instance(job: Job, trial: Any) -> Sketch:
         _MARGINS: [[float(each) for each in margins]],
         GAINS: [_mixed(abs(problem.gains) ** 0.125)],  # A gain of 0 has a huge logarithm, which hides the others.
     }
+    if problem.extras:
+        sketch[EXTRAS] = [_mixed(problem.extras[name]) for name in sorted(problem.extras)]
     if job.channels:
         sketch[TRUE_CHANNELS] = [_mixed(trial.channels)]
     if trial.number == 0:
-        fields = parameters(getattr(job.source.scenario, "scenario", job.source.scenario))
+        fields = parameters(job.source.given)
         rows = {f"{SETTING}{name}": [_mixed(each) for each in digested(value)] for name, value in fields.items()}
         sketch |= {part: each for part, each in rows.items() if each}
     return sketch
@@ -120,7 +123,7 @@ def changes(old: Sequence[Sketch], new: Sequence[Sketch], tolerance: float) -> d
 
 def _changes_in_trial(old: Sketch, new: Sketch, tolerance: float) -> Iterator[tuple[str, float]]:
     # The true channels come from a factorisation, which magnifies rounding.
-    tolerances = {INSTANCE: _ROUNDING, GAINS: _ROUNDING, TRUE_CHANNELS: 100 * _ROUNDING}
+    tolerances = {INSTANCE: _ROUNDING, GAINS: _ROUNDING, EXTRAS: _ROUNDING, TRUE_CHANNELS: 100 * _ROUNDING}
     for part in [each for each in old if each in new and each not in (_PLATFORM, _MARGINS)]:
         if part == STATUS or not old[part] or list(map(len, old[part])) != list(map(len, new[part])):
             yield part, 0 if old[part] == new[part] else math.inf

@@ -3,14 +3,14 @@
 import dataclasses
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmcad.metrics.curves import METRICS, ErrorCurve, decides_at_half, label, recorded, title
 from jaxmcad.metrics.functions import AT_HALF, TOP_K
-from jaxmcad.status import SETTLED
+from jaxmcad.status import INVALID, SETTLED
 from jaxmcad.studies.settings import alike, as_plain
 from jaxmcad.studies.sketch import has_arrays
 
@@ -59,9 +59,9 @@ class Study:
         """A dict of columns with one row for each curve, which `pandas.DataFrame` takes as it is.
 
         Returns:
-            The columns are the detector, the swept values, `trials`, `unconverged` and `seconds`, and each metric with
-            its interval (`_low`, `_high`). `missed_detection` and `false_alarm` are at 0.5, or NaN where that is no
-            threshold.
+            The columns are the detector, the swept values, `trials`, `unconverged` and `seconds`, each metric with
+            its interval (`_low`, `_high`), `padded_trials` and `invalid_problems`. `missed_detection` and
+            `false_alarm` are at 0.5, or NaN where that is no threshold.
         """
         rows = [record(self, c, c.at(0.5) if decides_at_half(c) else [[np.nan] * 3] * 2) for c in self.curves]
         return {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
@@ -75,6 +75,8 @@ class Study:
         if decided:
             rows = [(label(curve), *curve.at(0.5)) for curve in decided]
             lines += ["", *_table(("at threshold 0.5", "missed detection", "false alarm"), rows)]
+        if invalid := [(label(curve), _causes(curve, INVALID)) for curve in curves if curve.invalid_problems]:
+            lines += ["", *_table(("", "trials with an invalid problem"), invalid)]
         lines.append("Rates have 95% intervals; '<' bounds a rate of which no case was seen.")
         if any(curve.padded_trials for curve in curves):
             lines.append("A padded time is that of a larger point of the sweep. For its own time, run the point alone.")
@@ -94,7 +96,9 @@ def record(study: Study, curve: ErrorCurve, rates: Any) -> dict[str, Any]:
         else value
         for name, value in curve.point.items()
     }
-    return {"detector": curve.detector, **point, **results, "padded_trials": curve.padded_trials}
+    columns = {"detector": curve.detector, **point, **results, "padded_trials": curve.padded_trials}
+    columns.setdefault("invalid_problems", curve.invalid_problems)  # A metric of the user's may have this name.
+    return columns
 
 
 def require_metrics(metrics: Any) -> None:
@@ -119,9 +123,13 @@ def _columns(metric: str) -> tuple[str, ...]:
 
 
 def _row(curve: ErrorCurve, metrics: Iterable[str]) -> tuple[Any, ...]:
-    causes = ", ".join(f"{n} {name}" for name, n in curve.statuses.items() if name not in SETTLED)
+    causes = _causes(curve, curve.statuses.keys() - {*SETTLED, *INVALID})
     time = f"{1e3 * curve.seconds / curve.trials:.1f} ms" + " (padded)" * (curve.padded_trials > 0)
     return label(curve), curve.trials, causes or "0", *(curve.metric(name) for name in metrics), time
+
+
+def _causes(curve: ErrorCurve, names: Container[str]) -> str:
+    return ", ".join(f"{count} {name}" for name, count in curve.statuses.items() if name in names)
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:

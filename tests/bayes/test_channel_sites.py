@@ -13,8 +13,7 @@ import jaxmcad as mcad
 from jaxmcad.bayes import propagation
 from jaxmcad.bayes.activity_sites import ActivitySites
 from jaxmcad.bayes.channel_sites import ChannelSites
-from jaxmcad.detector import Knowledge
-from jaxmcad.studies.source import Source
+from jaxmcad.studies.sources.source import Source
 
 EP, KEY = mcad.ExpectationPropagation, jax.random.key(0)
 DEVICES, LENGTH = 100, 12
@@ -121,6 +120,5 @@ def test_only_one_kind_is_traced_where_the_antennas_are_known(antennas, kind, mo
     monkeypatch.setattr(propagation, "_by_propagation", propagation._by_propagation.__wrapped__)
     assert kinds(lambda: mcad.posterior(problem, EP(0.1))) == {kind}
     assert kinds(lambda problem: mcad.posterior(problem, EP(0.1)), problem) == {ChannelSites, ActivitySites}
-    source = Source.of(scenario, False)
-    in_a_study = EP(0.1).set_up(Knowledge({}, antennas_per_symbol=source.antennas_per_symbol)).detector
+    in_a_study = EP(0.1).set_up(Source.of(scenario, {}, False).knowledge()).detector
     assert kinds(lambda problem: mcad.posterior(problem, in_a_study), problem) == {kind}

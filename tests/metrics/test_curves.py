@@ -163,3 +163,13 @@ def test_a_sum_that_one_trial_dominates_has_no_limits():
     assert of_metric(MetricSums().add([1e-6, 2e-7, 1e-12, 1e-12], np.ones(4)))[1:] == (0, np.inf)
     _, low, high = of_metric(MetricSums().add([1e-6, 9e-7, 1.1e-6, 1e-6], np.ones(4)))
     assert 1e-7 < low < 1e-6 < high < 1e-5
+
+
+@pytest.mark.parametrize("usual", [2, -2, 0.5, 1000.5])
+def test_a_metric_that_has_not_varied_yet_allows_for_a_rare_change(usual):
+    """In 2% of the trials it is half as large again, so most runs of 30 trials see only the usual value."""
+    rng, mean, covered = np.random.default_rng(0), 1.01 * usual, 0
+    for _ in range(200):
+        rate = of_metric(MetricSums().add(usual * (1 + 0.5 * (rng.random(30) < 0.02)), np.ones(30)))
+        covered += rate.low <= mean <= rate.high
+    assert covered >= 190

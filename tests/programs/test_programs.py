@@ -15,6 +15,7 @@ from jaxmcad.numerics import matrices
 from jaxmcad.numerics.matrices import squared
 from jaxmcad.programs import compiling, disk, mappings
 from jaxmcad.programs.compiling import Programs, Static
+from jaxmcad.programs.mapped import Mapped
 from jaxmcad.programs.names import is_our_code
 from jaxmcad.programs.patches import patched_names
 from jaxmcad.scenarios import geometry
@@ -247,10 +248,12 @@ def test_a_user_whose_own_programs_fill_the_mappings_is_told_what_to_do(monkeypa
     assert len(freed) == 1  # Or each of a study's programs would push the others out.
 
 
-def test_side_by_side_equals_one_at_a_time():
-    calls = [(np.full(2, value),) for value in (1.0, 2.0, 3.0)]
-    for width in (1, 5):
-        assert np.array(list(Programs().map(squared, calls, width))).tolist() == [[1, 1], [4, 4], [9, 9]]
+@pytest.mark.parametrize("side_by_side", [False, True])
+@pytest.mark.parametrize("width", [1, 2, 3, 5])
+def test_a_mapped_program_gives_each_row_its_result_whatever_its_width(width, side_by_side):
+    program = Mapped(Programs(), lambda row, shift: {"sum": row[0] ** 2 + row[1] + shift}, (10,), width, side_by_side)
+    rows = np.array([[1.0, 1], [2, 2], [3, 3]]), np.array([0, 100, 200])
+    assert program(rows)["sum"].tolist() == [[11, 11], [114, 114], [219, 219]]
 
 
 def test_only_a_terminal_is_told_of_compiling(compiles, monkeypatch, capsys):

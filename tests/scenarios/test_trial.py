@@ -105,3 +105,21 @@ def test_snr_is_received_power_over_noise_for_each_symbol_and_antenna():
 def test_bad_single_cells(bad):
     with pytest.raises(ValueError, match=f"^{next(iter(bad))}"):
         mcad.SingleCell(**bad)
+
+
+def test_sample_follows_a_subclass_that_overrides_trial_alone():
+    @dataclasses.dataclass(frozen=True)
+    class Louder(mcad.SingleCell):
+        def trial(self, key):
+            (problem, truth), old = self.sample(key), super().trial(key)
+            return mcad.Trial(problem.replace(covariance=4 * problem.covariance), truth, 2 * old.received)
+
+    @dataclasses.dataclass(frozen=True)
+    class Inherited(Louder):
+        pass
+
+    sizes, key = {"devices": 24, "active": 3, "signature_length": 6, "antennas": 8}, jax.random.key(0)
+    expected = 4 * mcad.SingleCell(**sizes).sample(key)[0].covariance
+    for scenario in (Louder(**sizes), Inherited(**sizes)):
+        for draw in (scenario.sample, scenario.trial):
+            np.testing.assert_allclose(draw(key)[0].covariance, expected)

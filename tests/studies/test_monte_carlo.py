@@ -137,10 +137,10 @@ def test_resuming_after_a_fault(fault, tmp_path, monkeypatch):
     def interrupted(job, numbers, *rest):
         if numbers[0] > 20:
             raise KeyboardInterrupt
-        return batches.run_batch(job, numbers, *rest)
+        return batches.Work(job, numbers, *rest)
 
     with monkeypatch.context() as patch, pytest.raises((OSError, KeyboardInterrupt)) as caught:
-        patch.setattr(*((os, "fsync", full_disk) if fault == "full disk" else (threads, "run_batch", interrupted)))
+        patch.setattr(*((os, "fsync", full_disk) if fault == "full disk" else (threads, "Work", interrupted)))
         mcad.monte_carlo(SCENARIO, trials=60, output=path)
     kept = mcad.load_study(path).curve().trials
     assert kept == (4 if fault == "full disk" else caught.value.study.curve().trials) and os.listdir(tmp_path) == [

@@ -18,7 +18,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import jaxmcad as mcad
-from jaxmcad.studies import trials
+from jaxmcad.studies import drawing
 from jaxmcad.studies.settings import as_plain
 from jaxmcad.studies.workers import cluster
 
@@ -77,7 +77,7 @@ def test_a_plain_function_gets_numpy_arrays_of_its_own():
 
 
 def test_a_study_that_reads_no_signal_draws_none(monkeypatch):
-    monkeypatch.delattr(trials, "_signal")
+    monkeypatch.delattr(drawing, "received")
     assert mcad.monte_carlo(CELL, {"plain": strongest, "jit": jax.jit(strongest)}, trials=2).curve("jit").trials == 2
 
 

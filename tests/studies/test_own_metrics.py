@@ -6,7 +6,7 @@ import pytest
 from scipy import io
 
 import jaxmcad as mcad
-from jaxmcad.studies import trials
+from jaxmcad.studies import drawing
 
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
 METRICS = {
@@ -21,7 +21,7 @@ def drawn(count):
 
 
 def test_they_are_averaged_saved_resumed_exported_and_plotted(tmp_path, monkeypatch):
-    monkeypatch.delattr(trials, "_signal")  # Nothing here reads Y.
+    monkeypatch.delattr(drawing, "received")  # Nothing here reads Y.
     options = {"metrics": METRICS, "sweep": {"antennas": [8, 16]}, "output": tmp_path / "study.npz"}
     mcad.monte_carlo(CELL, trials=7, **options)
     mcad.monte_carlo(CELL, trials=20, **options)

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 import jaxmcad as mcad
+from jaxmcad.detectors.names import command_names
 from jaxmcad.programs.compiling import Programs
-from jaxmcad.scenarios.network import Sizes, padded
+from jaxmcad.scenarios.facts import Sizes
+from jaxmcad.scenarios.network import padded
 from jaxmcad.studies import padding
 
 pytestmark = pytest.mark.slow
@@ -76,8 +78,8 @@ def test_padding_ends_where_it_stops_paying():
         return Sizes(stations, 1, devices, 40, length, antennas)
 
     def length(own, *others, trial=0, solves=1, signal=False):
-        found = padding.padded_sizes(own, (own, *others), trial, solves, signal)
-        return found and found.length
+        found, until = padding.shared_sizes(own, (own, *others), solves, signal)
+        return found.length if trial < until else None
 
     assert length(sizes(50), sizes(60)) == length(sizes(60), sizes(50), trial=10**6) == 60
     assert length(sizes(50), sizes(60), trial=10**4) is length(sizes(50), sizes(60), solves=100) is None
@@ -99,3 +101,22 @@ def test_another_random_stream_draws_its_own_instances():
         np.testing.assert_allclose(seen[0], CELL.sample(key(0))[0].signatures, atol=1e-6)
     finally:
         jax.config.update("jax_threefry_partitionable", True)
+
+
+@pytest.mark.parametrize("name", command_names())
+def test_every_detector_gives_a_padded_point_the_scores_that_it_gives_alone(name):
+    def scores(**sweep):
+        noted = []
+        metrics = {"noted": lambda found, _: noted.append(found.scores) or 0}
+        return mcad.monte_carlo(small, name, trials=6, metrics=metrics, sweep=sweep).curves[0], np.array(noted[:6])
+
+    small = mcad.SingleCell(12, 3, 5, 8, snr_db=(-5, 5))
+    (curve, found), (alone, expected) = scores(devices=[12, 24], signature_length=[5, 6]), scores()
+    assert curve.statuses == alone.statuses
+    np.testing.assert_allclose(found, expected, atol=5e-3)
+
+
+def test_a_solver_that_is_stopped_early_is_not_given_more_devices():
+    for limits in ({"max_iterations": 2}, {"tol": 0.5}):
+        study = mcad.monte_carlo(CELL, trials=1, sweep={"devices": [24, 30]}, **limits)
+        assert study.curve(devices=24).padded_trials == 0

@@ -14,6 +14,7 @@ import pytest
 
 import jaxmcad as mcad
 from jaxmcad.studies import settings, sketch
+from jaxmcad.studies.sources.source import defaults
 
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
 PARTS_OF_0_3 = ("instance", "scores")
@@ -231,7 +232,7 @@ def test_an_exact_value_is_preferred_to_its_neighbour():
 def test_settings_from_another_machine_still_match(stored, same, other):
     def differs(value):
         old, new = (settings.as_plain({"solver": [], "x": each}) for each in (stored, value))
-        return settings.differences(old, new, CELL, {}) + settings.with_other_digests(old, new)
+        return settings.differences(old, new, defaults(CELL), {}) + settings.with_other_digests(old, new)
 
     assert not differs(same) and differs(other)
 
@@ -391,7 +392,7 @@ def test_an_old_file_says_that_it_cannot_check_the_users_code_and_then_can(study
 def test_descriptions_in_old_files_still_match(stored, same, other):
     def differs(detector):
         old, new = ({"solver": [["d", text]]} for text in (stored, settings.describe(detector)))
-        return settings.differences(old, new, CELL, {"d": detector})
+        return settings.differences(old, new, defaults(CELL), {"d": detector})
 
     assert not differs(same) and differs(other)
 

@@ -1,6 +1,8 @@
 import os
+import sys
 import threading
 import time
+import types
 
 import jax
 import numpy as np
@@ -10,7 +12,7 @@ import jaxmcad as mcad
 from jaxmcad.programs import clock
 from jaxmcad.studies import batches
 from jaxmcad.studies.workers import threads
-from jaxmcad.studies.workers.cores import usable_cores
+from jaxmcad.studies.workers.machine import free_memory, usable_cores
 
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
 
@@ -23,13 +25,15 @@ def four_cores(monkeypatch):
 def threads_used(monkeypatch, **options):
     names = set()
 
-    def noted(*given):
+    def noted(work):
         names.add(threading.current_thread().name)
         time.sleep(0.05)
-        return batches.run_batch(*given)
+        return run_programs(work)
 
-    monkeypatch.setattr(threads, "run_batch", noted)
-    return mcad.monte_carlo(CELL, trials=40, **options).curve().tally, len(names)
+    run_programs = batches.Work.run_programs
+    with monkeypatch.context() as patch:
+        patch.setattr(batches.Work, "run_programs", noted)
+        return mcad.monte_carlo(CELL, trials=40, **options).curve().tally, len(names)
 
 
 def test_all_cores_are_used_unless_workers_or_memory_limit_them_and_no_count_changes(monkeypatch):
@@ -88,3 +92,87 @@ def test_the_clock_stands_still_while_it_is_paused(monkeypatch):
             seconds[0] += 100
     seconds[0] += 1
     assert clock.now() - start == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("files", "free"),
+    [
+        ({}, 64_000),
+        ({"memory.max": "max\n"}, 64_000),
+        ({"memory.max": "9000\n", "memory.stat": "anon 2000\nfile 6000\n"}, 7000),
+        ({"job/memory.max": "5000\n", "job/step/memory.max": "max\n"}, 5000),
+        ({"memory/memory.limit_in_bytes": "9000\n", "memory/memory.stat": "total_cache 10\ntotal_rss 500\n"}, 8500),
+        ({"memory/memory.limit_in_bytes": "9223372036854771712\n"}, 64_000),
+    ],
+)
+def test_a_containers_memory_limit(files, free, tmp_path, monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: types.SimpleNamespace(available=64_000))
+    for name, text in {"../../../proc/self/cgroup": "0::/job/step\n", **files}.items():
+        path = (tmp_path / "sys/fs/cgroup" / name).resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    assert free_memory(tmp_path) == free
+
+
+def test_a_signal_that_would_not_fit_is_refused_whoever_reads_it():
+    huge = mcad.SingleCell(24, 3, 6, 10**13, snr_db=(-5, 5))
+    for detector in (mcad.MessagePassing(), lambda seen: seen.received, jax.jit(lambda seen: seen.received)):
+        with pytest.raises(ValueError, match="GB of memory"):
+            mcad.monte_carlo(huge, detector, trials=1)
+
+
+def test_no_plain_function_runs_beside_another_or_after_the_return():
+    def noting(seen):
+        callers.add(threading.get_ident())
+        return seen.problem.gains[0]
+
+    def metric(detection, trial):
+        callers.add(threading.get_ident())
+        return 0
+
+    callers, before = set(), threading.active_count()
+    options = {"target_errors": 3, "batch_size": 2, "sweep": {"snr_db": [0, 1, 2]}, "metrics": {"none": metric}}
+    mcad.monte_carlo(CELL, noting, trials=500, progress=False, **options)
+    assert callers == {threading.get_ident()}
+    assert not any(each.name.startswith("ThreadPool") for each in threading.enumerate()[before:])
+
+
+def test_the_callers_settings_hold_in_every_thread():
+    def noting(seen):
+        noted.add((jax.config.jax_default_matmul_precision, jax.config.jax_numpy_rank_promotion))
+        gains.append(seen.problem.gains)
+        return seen.problem.gains[0]
+
+    noted, gains = set(), []
+    with jax.default_matmul_precision("high"), jax.numpy_rank_promotion("raise"), jax.threefry_partitionable(False):
+        mcad.monte_carlo(CELL, noting, trials=1, workers=2)
+        np.testing.assert_allclose(gains[0], CELL.sample(jax.random.fold_in(jax.random.key(0), 0))[0].gains, rtol=1e-6)
+    assert noted == {("high", "raise")}
+
+
+@pytest.mark.parametrize(("seconds", "largest"), [(1e-4, 16), (0.11, 4), (30, 1)])
+def test_slow_trials_come_in_small_batches_so_that_a_study_can_be_stopped(seconds, largest):
+    def submit(numbers):
+        submitted.append(numbers)
+        return batches.Batch(len(numbers), [], None, seconds * len(numbers))
+
+    submitted, job = [], types.SimpleNamespace(batch_size=16, side_by_side=False)
+    list(threads.keep_busy(submit, lambda batch: batch, job, range(5, 500), lambda: 2))
+    assert [number for each in submitted for number in each] == list(range(5, 500))
+    assert len(submitted[0]) == 1 and max(map(len, submitted)) == largest
+
+
+@pytest.mark.slow
+def test_an_accelerators_batches_give_the_same_counts(monkeypatch):
+    """Only the platform is pretended: the programs run side by side under `vmap`, as they would there."""
+
+    def accelerated(*given):
+        workers = local(*given)
+        workers.accelerated = True
+        return workers
+
+    options, local = {"trials": 7, "batch_size": 3, "sweep": {"devices": [20, 24]}}, threads.LocalWorkers
+    expected = mcad.monte_carlo(CELL, **options)
+    monkeypatch.setattr(sys.modules["jaxmcad.studies.monte_carlo"], "LocalWorkers", accelerated)
+    for found, curve in zip(mcad.monte_carlo(CELL, **options).curves, expected.curves, strict=True):
+        assert (found.statuses, found.at(0.5), found.top_k_miss) == (curve.statuses, curve.at(0.5), curve.top_k_miss)

@@ -16,6 +16,7 @@ from jaxmcad.studies import settings, sketch
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.plan import Plan, by_point
 from jaxmcad.studies.sketch import ANSWER, CHANNELS, DRAWN, METRIC, SCORES, SETTING, SMALL_SCORES, Sketch
+from jaxmcad.studies.sources.source import defaults
 from jaxmcad.studies.storage.study_file import read_study
 from jaxmcad.studies.study import Study
 from jaxmcad.version import __version__
@@ -31,7 +32,7 @@ def resume(path: PathLike, plan: Plan, scenario: Any, named: Mapping[str, Choice
         return plan.empty
     stored, version = read_study(path)
     file = _File(repr(os.fspath(path)), version, settings.with_other_digests(stored.settings, plan.empty.settings))
-    causes = settings.differences(stored.settings, plan.empty.settings, scenario, named)
+    causes = settings.differences(stored.settings, plan.empty.settings, defaults(scenario), named)
     if causes:
         raise file.refusal(*causes)
     if len(stored.curves) != len(plan.empty.curves):

@@ -18,7 +18,7 @@ from jaxmcad.detectors.functions import definition
 from jaxmcad.programs.patches import patched_names
 from jaxmcad.studies.batches import Batch, run_batch
 from jaxmcad.studies.job import Job
-from jaxmcad.studies.workers.threads import Results, keep_busy
+from jaxmcad.studies.workers.threads import Batches, keep_busy
 
 _PATIENCE_SECONDS = 3
 
@@ -37,7 +37,7 @@ class DaskWorkers:
             limits = [worker["memory_limit"] for worker in self.client.scheduler_info()["workers"].values()]
         return min(filter(None, limits), default=float("inf"))
 
-    def run(self, job: Job, trials: range) -> Results:
+    def run(self, job: Job, trials: range) -> Batches:
         packed, expected, task = (_pack(job), job.x64), environment(), _self_contained_task()
 
         def submit(numbers: range) -> Any:
@@ -104,7 +104,8 @@ def run_packed(packed: tuple[bytes, bool], expected: dict[str, str], numbers: ra
         job = _unpack(*packed)
     except Exception as error:
         return f"it cannot load your detectors or scenario ({type(error).__name__}: {error})"
-    batch = run_batch(job, numbers)
+    with jax.enable_x64(job.x64):
+        batch = run_batch(job, numbers)
     return batch._replace(failure=batch.failure and batch.failure._replace(cause=None))
 
 
@@ -145,7 +146,7 @@ def _pack(job: Job) -> bytes:
     given = (
         *(setup.detector for setup in job.detectors.values()),
         *job.metrics.values(),
-        getattr(job.source.scenario, "scenario", job.source.scenario),
+        job.source.given,
     )
     names = {str(getattr(definition(each), "__module__", "")) for each in given} & set(sys.modules)
     with contextlib.suppress(Exception), contextlib.ExitStack() as stack:

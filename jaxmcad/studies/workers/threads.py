@@ -2,7 +2,7 @@
 
 import collections
 import concurrent.futures
-import functools
+import contextlib
 import itertools
 import math
 import threading
@@ -12,81 +12,115 @@ from typing import Any
 
 import jax
 
-from jaxmcad.studies.batches import Batch, run_batch
+from jaxmcad.programs.compiling import default_device
+from jaxmcad.studies import drawing
+from jaxmcad.studies.batches import Batch, Work, run_batch
 from jaxmcad.studies.detecting import prepare
 from jaxmcad.studies.job import Job
-from jaxmcad.studies.trials import Trials
-from jaxmcad.studies.workers.cores import usable_cores
+from jaxmcad.studies.workers.machine import free_memory, usable_cores
 
-Results = Generator[Batch, None, None]
+Batches = Generator[Batch, None, None]
+_BATCH_SECONDS = 0.4  # A running program cannot be interrupted, so this is about how long Ctrl-C may take.
 
 
 class LocalWorkers:
     """A thread for each core, or for each accelerator."""
 
-    def __init__(self, devices: Sequence[Any], limit: int | None = None, *, chosen: bool = False) -> None:
-        """`limit` is the user's own number of threads. `chosen` says whether they named the devices."""
-        if not devices:
+    def __init__(self, devices: Sequence[Any] | None, limit: int | None = None) -> None:
+        """`devices` and `limit`, the number of threads, are what the user gave."""
+        self.devices = _default_devices() if devices is None else list(devices)
+        if not self.devices:
             raise ValueError("devices must hold at least one JAX device.")
-        self.accelerated = devices[0].platform != "cpu"
-        # One CPU device can use every core, and a second one would need its own programs.
-        self.devices = list(devices if chosen or self.accelerated else devices[:1])
-        most = len(devices) if self.accelerated else usable_cores()
+        self.accelerated = self.devices[0].platform != "cpu"
+        most = len(self.devices) if self.accelerated else usable_cores()
         self.count = min(most, limit or most)
-        self.keeps_order = limit is None
+        self.shares_plain_code = limit is not None and limit > 1  # Then the user has said that it is safe in threads.
 
     def memory(self) -> float:
         """The bytes that are free on an accelerator, or for all threads together."""
-        import psutil
-
         if self.accelerated:
             return (self.devices[0].memory_stats() or {}).get("bytes_limit", math.inf)
-        return psutil.virtual_memory().available
+        return free_memory()
 
-    def run(self, job: Job, trials: range) -> Results:
-        pool, single, stop = ThreadPoolExecutor(job.threads), ThreadPoolExecutor(1), threading.Event()
-        devices, last = itertools.cycle(self.devices), None
+    def run(self, job: Job, trials: range) -> Batches:
+        pool, stop, devices = ThreadPoolExecutor(job.threads), threading.Event(), itertools.cycle(self.devices)
+        settings = _jax_settings()
 
-        def after(previous: Future | None, work: Callable[[], None]) -> None:
-            """A user's code may not be safe in threads, so one thread runs all of it, batch after batch."""
-            concurrent.futures.wait([previous] if previous else [])
-            single.submit(work).result()
+        def in_a_thread(device: Any, task: Callable[..., Any], *arguments: Any) -> Future:
+            return pool.submit(_with_settings, settings | {jax.default_device: device}, task, *arguments)
 
         def submit(numbers: range) -> Future:
-            nonlocal last
-            in_order = functools.partial(after, last) if self.keeps_order else None
-            last = pool.submit(run_batch, job, numbers, next(devices), stop, in_order)
-            return last
+            if self.shares_plain_code:
+                return in_a_thread(next(devices), run_batch, job, numbers, stop)
+            # The user's plain functions run in the calling thread. So they never overlap, and they see its settings.
+            work = Work(job, numbers, stop)
+            work.call_scenario()
+            return in_a_thread(next(devices), _run_programs, work)
 
-        def get_ready(work: Callable[..., Any], *arguments: Any) -> None:
-            with jax.enable_x64(job.x64), jax.default_device(self.devices[0]):
-                stop.is_set() or work(job, *arguments)
+        def wait(future: Future) -> Batch:
+            if self.shares_plain_code:
+                return future.result()
+            with jax.default_device(self.devices[0]):
+                return future.result().finish()
 
+        is_interrupted = False
         try:
             # The programs compile side by side, and before any trial is timed. An error will come again in its batch.
-            steps: list[Any] = [(Trials, trials[:1]), *((prepare, name, trials.start) for name in job.detectors)]
-            concurrent.futures.wait([pool.submit(get_ready, *step) for step in steps])
-            yield from keep_busy(submit, Future.result, job, trials, lambda: job.threads)
+            steps: list[Any] = [(prepare, job, name, trials.start) for name in job.detectors]
+            steps += [(drawing.instances, job, trials[:1])] * (job.source.traceable is not None)
+            concurrent.futures.wait([in_a_thread(self.devices[0], *step) for step in steps])
+            yield from keep_busy(submit, wait, job, trials, lambda: job.threads)
+        except KeyboardInterrupt:
+            is_interrupted = True
+            raise
         finally:
             stop.set()
-            for threads in (pool, single):
-                threads.shutdown(wait=False)
+            pool.shutdown(wait=not is_interrupted, cancel_futures=True)
 
 
 def keep_busy(
     submit: Callable[[range], Any], wait: Callable[[Any], Batch], job: Job, trials: range, workers: Callable[[], int]
-) -> Results:
+) -> Batches:
     """The batches in order, with a bounded number in flight so that memory does not grow."""
     pending: collections.deque[Any] = collections.deque()
+    in_time = 1.0  # The trials that fit into a batch's time. It is not known yet how slow they are.
     try:
         while trials or pending:
             while trials and len(pending) < (slots := 2 * max(workers(), 1)):
                 # The last batches are shorter, so that no core waits long for another.
-                size = job.batch_size if job.side_by_side else min(job.batch_size, math.ceil(len(trials) / slots))
+                most = min(job.batch_size, in_time, len(trials) / slots)
+                size = job.batch_size if job.side_by_side else math.ceil(most)
                 pending.append(submit(trials[:size]))
                 trials = trials[size:]
-            yield wait(pending[0])
-            pending.popleft()
+            batch = wait(pending.popleft())
+            in_time = max(_BATCH_SECONDS * batch.trials / max(batch.seconds, 1e-6), 1)
+            yield batch
     finally:
         for future in pending:
             future.cancel()
+
+
+def _run_programs(work: Work) -> Work:
+    work.run_programs()
+    return work
+
+
+def _default_devices() -> list[Any]:
+    """JAX's default device if one is set. Else all accelerators, or one CPU device, which can use every core."""
+    if jax.default_device.value is not None:
+        return [default_device()]
+    devices = jax.local_devices()
+    return devices[:1] if devices[0].platform == "cpu" else devices
+
+
+def _jax_settings() -> dict[Any, Any]:
+    """This thread's values of the settings that a `with` statement can change, such as `jax.enable_x64`."""
+    return {each: each.value for each in vars(jax).values() if isinstance(each, type(jax.debug_nans))}
+
+
+def _with_settings(settings: dict[Any, Any], task: Callable[..., Any], *arguments: Any) -> Any:
+    with contextlib.ExitStack() as stack:
+        for setting, value in settings.items():
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        return task(*arguments)

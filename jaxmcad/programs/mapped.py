@@ -1,0 +1,72 @@
+"""One compiled call for many rows, such as the trials of a batch.
+
+A program has room for a fixed number of rows, and is told how many of them are in use. So a short batch needs no
+program of its own, and a row's result does not depend on the rows beside it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+
+from jaxmcad.numerics.shapes import Count
+from jaxmcad.programs.compiling import Programs, Static
+
+
+class Mapped(NamedTuple):
+    """`function(row, *shared)` for each row. Rows and results are pytrees of NumPy arrays, along their first axes."""
+
+    programs: Programs
+    function: Callable[..., PyTree]
+    shared: tuple[Any, ...]
+    width: int  # The rows that the program has room for.
+    side_by_side: bool  # An accelerator is faster under `vmap`, and a CPU takes one row at a time.
+
+    def __call__(self, rows: PyTree) -> PyTree:
+        total, results = len(jax.tree.leaves(rows)[0]), []
+        for start in range(0, total, self.width):
+            count = min(self.width, total - start)
+            part = rows if count == total else rows_of(rows, slice(start, start + count))
+            result = self.programs.run(_over_rows, *self._arguments(part, count))
+            results.append(result if count == self.width else rows_of(result, slice(count)))
+        return joined(results)
+
+    def prepare(self, rows: PyTree) -> None:
+        """Get the program ready for rows like these."""
+        self.programs.prepare(_over_rows, *self._arguments(rows_of(rows, slice(1)), 1))
+
+    def _arguments(self, rows: PyTree, count: int) -> tuple[Any, ...]:
+        def filled(array: np.ndarray) -> np.ndarray:
+            wide = np.zeros((self.width, *array.shape[1:]), array.dtype)
+            wide[:count] = array
+            if self.side_by_side:  # Then the spare rows are computed too, so they must make sense.
+                wide[count:] = array[0]
+            return wide
+
+        rows = rows if count == self.width else jax.tree.map(filled, rows)
+        return Static(self.function), Static(self.side_by_side), rows, np.int32(count), self.shared
+
+
+def rows_of(tree: PyTree, which: int | slice | np.ndarray) -> PyTree:
+    return jax.tree.map(lambda array: array[which, ...], tree)
+
+
+def joined(parts: Sequence[PyTree]) -> PyTree:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def _over_rows(function: Static, side_by_side: Static, rows: PyTree, count: Count, shared: tuple[Any, ...]) -> PyTree:
+    if side_by_side.value:
+        return jax.vmap(lambda row: function.value(row, *shared))(rows)
+    once = jax.jit(lambda index: function.value(jax.tree.map(lambda array: array[index], rows), *shared))
+    width, first = len(jax.tree.leaves(rows)[0]), jnp.uint32(0)
+    blank = jax.tree.map(lambda like: jnp.zeros((width, *like.shape), like.dtype), once.eval_shape(first))
+
+    def fill(index: Count, results: PyTree) -> PyTree:
+        return jax.tree.map(lambda all, one: lax.dynamic_update_index_in_dim(all, one, index, 0), results, once(index))
+
+    return lax.fori_loop(first, count.astype(first.dtype), fill, blank)

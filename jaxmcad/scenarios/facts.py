@@ -1,0 +1,52 @@
+"""What is known of a scenario before any trial is drawn."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmcad.prior import PowerPrior
+
+
+class Sizes(NamedTuple):
+    stations: int
+    groups: int  # Each group has exactly `active` of its `members` active.
+    members: int
+    active: int
+    length: int  # The rows of the signatures, with those that a delay adds.
+    antennas: int | tuple[int, ...]
+    sequences: int = 1  # The columns of each device: one for each sequence and delay.
+    delay: int = 0
+    extra_bytes: int = 0  # Of a problem's `extras`.
+
+    @property
+    def devices(self) -> int:
+        return self.groups * self.members
+
+    @property
+    def columns(self) -> int:
+        return self.devices * self.sequences
+
+    @property
+    def most(self) -> int:
+        """The antennas of the station that has the most."""
+        return int(np.max(self.antennas))
+
+    @property
+    def signal_shape(self) -> tuple[int, int, int]:
+        return self.stations, self.length, self.most
+
+    @property
+    def channel_shape(self) -> tuple[int, int, int]:
+        return self.stations, self.columns, self.most
+
+
+class Facts(NamedTuple):
+    sizes: Sizes  # With no antennas if the problems do not say how many.
+    activity_rate: float
+    known_gains: bool
+    has_received: bool
+    has_channels: bool
+    has_true_activity: bool  # Whether it is known how strong each active device is, as a reference curve needs.
+    power: PowerPrior | None = None  # The prior on an active device's power.
+    antennas_per_symbol: float | None = None  # M / L, if it is sure to be the same in every trial.
+    unused: tuple[str, ...] = ()  # The options that have no effect, since `activity_rate` takes their place.

@@ -1,0 +1,31 @@
+"""Rough sizes in bytes, in float64, of what one trial holds."""
+
+from jaxmcad.likelihood.costs import table_bytes
+from jaxmcad.scenarios.facts import Sizes
+
+
+def of_problem(sizes: Sizes) -> int:
+    stations, length, columns = sizes.stations, sizes.length, sizes.columns
+    return 16 * length * columns + 8 * stations * columns + 48 * stations * length**2 + sizes.extra_bytes
+
+
+def of_received(sizes: Sizes) -> int:
+    return 16 * sizes.stations * sizes.length * sizes.most
+
+
+def of_channels(sizes: Sizes) -> int:
+    return 16 * sizes.stations * sizes.columns * sizes.most
+
+
+def of_workspace(sizes: Sizes) -> int:
+    """What a solve needs beside its problem."""
+    stations, length, columns = sizes.stations, sizes.length, sizes.columns
+    return 48 * stations * length * (columns + 4 * length) + table_bytes(stations, columns, length)
+
+
+def require_memory(needed: float, batch_size: int, available: float) -> None:
+    if needed > available:
+        raise ValueError(
+            f"scenario needs about {needed / 1e9:.3g} GB of memory at batch_size {batch_size}, "
+            f"but a worker has {available / 1e9:.3g} GB."
+        )

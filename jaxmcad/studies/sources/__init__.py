@@ -1,0 +1,1 @@
+"""A scenario of any kind, adapted to what a study needs."""

@@ -1,0 +1,105 @@
+"""A user's function as the scenario. It is never compiled, so it may use any library."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmcad.detectors.failure import Failure
+from jaxmcad.detectors.functions import definition
+from jaxmcad.numerics.arrays import as_numbers, require_shape
+from jaxmcad.problem import Problem, has_known_gains, require_single
+from jaxmcad.scenarios.facts import Facts
+from jaxmcad.scenarios.trial import Trial
+from jaxmcad.studies.sources.pilot import Pilot, facts_from
+
+_FEWEST_DRAWS, _MOST_DRAWS = 8, 64  # A function may be slow, so there are fewer pilot draws than for a class.
+_PILOT_SEED = 2**31  # No study has it.
+
+Layout = dict[str, Any]  # What must be the same in all trials at one point: each array's shape, and a few facts.
+
+
+def further_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Those after the first, which is a scenario's generator or a detector's observation."""
+    try:
+        return list(inspect.signature(function).parameters.values())[1:]
+    except (TypeError, ValueError):  # Code that is not written in Python may have no signature.
+        return []
+
+
+def required(function: Callable[..., Any]) -> list[str]:
+    named = (each for each in further_parameters(function) if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD))
+    return [each.name for each in named if each.default is each.empty]
+
+
+def defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    with_default = (each for each in further_parameters(function) if each.default is not each.empty)
+    return {each.name: each.default for each in with_default if each.name != "number"}
+
+
+def trials(function: Callable[..., Any], layout: Layout | None, seed: int, numbers: range) -> Iterator[Trial]:
+    for number in numbers:
+        trial = _draw(function, np.random.default_rng([seed, number]), number)
+        expected, found = layout or {}, _layout(trial)
+        for name in found | expected:
+            if found.get(name) != expected.get(name):
+                raise ValueError(
+                    f"{name} is {found.get(name)} here, and {expected.get(name)} in another trial. It must be the same "
+                    "in all trials at one point of a sweep."
+                )
+        yield trial
+
+
+def _layout(trial: Trial) -> Layout:
+    problem = trial.problem
+    arrays = {name: getattr(problem, name) for name in ("signatures", "gains", "noise_power", "antennas", "upper")}
+    arrays |= {"received": trial.received, "channels": trial.channels}
+    arrays |= {f"extras[{name!r}]": array for name, array in (problem.extras or {}).items()}
+    shapes = {f"The shape of {name}": array.shape for name, array in arrays.items() if array is not None}
+    return shapes | {"sequences": problem.sequences, "Whether upper is 1": bool(has_known_gains(problem.upper))}
+
+
+def _draw(function: Callable[..., Any], rng: np.random.Generator, number: int) -> Trial:
+    """One trial, as NumPy arrays. They are copies, since the function may use one array for all its trials."""
+    takes_number = any(each.name == "number" for each in further_parameters(function))
+    drawn = function(rng, number=number) if takes_number else function(rng)
+    if not (isinstance(drawn, tuple) and 2 <= len(drawn) <= 4 and isinstance(drawn[0], Problem)):
+        raise ValueError(f"It must return a Trial whose first entry is a Problem, not {type(drawn).__name__}.")
+    problem, truth, received, channels = drawn[0], drawn[1], *(*drawn[2:], None, None)[:2]
+    require_single(problem)
+    truth = as_numbers("truth", truth, real=True)
+    require_shape("truth", truth, problem.gains.shape[1:], meaning="one value for each column of signatures")
+    if not (truth >= 0).all():
+        raise ValueError("truth must be 0 for an idle device and above 0 for an active one.")
+    signals: list[Any] = [
+        None if array is None else as_numbers(name, array).astype(problem.covariance.dtype)
+        for name, array in (("received", received), ("channels", channels))
+    ]
+    return Trial(jax.tree.map(np.array, problem), (truth > 0).astype(float), *signals)
+
+
+def facts_of(function: Callable[..., Any]) -> tuple[Facts, Layout]:
+    """The pilot draws all have the number 0, since a function that reads a file may have no higher one."""
+    name, stated_rate = definition(function).__name__, defaults(function).get("activity_rate")
+    if missing := [each for each in required(function) if each != "number"]:
+        raise ValueError(f"{name} has no default for {missing[0]}, so sweep must give its values.")
+
+    def pilot_draw(index: int) -> Trial:
+        try:
+            return _draw(function, np.random.default_rng([_PILOT_SEED, index]), 0)
+        except Exception as error:
+            raise Failure.of(f"Scenario {name!r} failed on a draw before the first trial", error).error() from error
+
+    first = pilot_draw(0)
+    counts = [first.truth.sum()]
+    while len(counts) < _MOST_DRAWS:
+        is_settled = stated_rate is not None or min(counts) == max(counts) > 0
+        if is_settled and len(counts) >= _FEWEST_DRAWS:
+            break
+        counts.append(pilot_draw(len(counts)).truth.sum())
+    problem = first.problem
+    antennas = 0 if problem.antennas is None else int(np.nan_to_num(problem.antennas).max())
+    pilot = Pilot(first, np.array(counts), antennas, bool(has_known_gains(problem.upper)))
+    return facts_from(pilot, name, stated_rate), _layout(first)
