@@ -39,7 +39,7 @@ def declared(
     # Usually the lowest score that is chosen settles it. Only where that score is shared must the ties be sorted too.
     rising = np.sort(np.where(known, scores, -np.inf))
     lowest = np.take_along_axis(rising, -count.clip(1, scores.shape[-1])[..., None], -1)
-    chosen = known & (scores >= lowest)
+    chosen = known & (scores >= lowest) & (count > 0)[..., None]
     is_tied = chosen.sum(-1) != count
     ranks = np.lexsort((-ties[is_tied], -scores[is_tied], ~best[is_tied])).argsort()
     chosen[is_tied] = known[is_tied] & (ranks < count[is_tied][..., None])

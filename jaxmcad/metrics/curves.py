@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, by_device
+from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, by_device, top_k_metrics
 from jaxmcad.metrics.intervals import PartialRate, Rate, of_metric, rates, ratio
 from jaxmcad.metrics.tally import Tally
 from jaxmcad.metrics.thresholds import STANDARD, Thresholds
@@ -86,7 +86,7 @@ class ErrorCurve:
             raise ValueError(f"truth must hold at most one 1 among each device's {sequences} sequences.")
         found, problem = types.SimpleNamespace(scores=values.astype(float)), types.SimpleNamespace(sequences=sequences)
         trials = types.SimpleNamespace(problem=problem, truth=active, number=0)
-        terms = {name: function(found, trials) for name, function in ALWAYS.items()}
+        terms = top_k_metrics(found, trials)
         statuses = {"nan_scores": count} if (count := int(np.isnan(found.scores).any(1).sum())) else {}
         return cls(detector, {}, statuses, 0.0, Tally.empty().add(*by_device(found, trials), terms))
 

@@ -13,19 +13,17 @@ from jaxmcad.detectors.decisions import Marks, Scores, best_columns, declared
 from jaxmcad.numerics.arrays import as_numbers
 
 Metric = Callable[[Any, Any], Any]
+ALWAYS = ("top_k_miss", "exact_recovery")  # Every study records these.
 AT_HALF, TOP_K = "channel_error_at_half", "channel_error_top_k"  # By how devices are declared active.
 _TIE_SEED = 0x7135
 
 
-def top_k_miss(detection: Any, trial: Any) -> tuple[Any, Any]:
-    active = trial.truth > 0
-    found = _declared(detection, trial, at_half=False) & ~np.isnan(detection.scores)
-    return np.sum(active & ~found, axis=-1), active.sum(-1)
-
-
-def exact_recovery(detection: Any, trial: Any) -> tuple[Any, Any]:
-    recovered = (top_k_miss(detection, trial)[0] == 0) & ~np.isnan(detection.scores).any(-1)
-    return recovered, np.ones_like(recovered)
+def top_k_metrics(detection: Any, trial: Any) -> dict[str, tuple[Any, Any]]:
+    """Those of `ALWAYS`. Both judge the highest scores, of which as many are chosen as there are active devices."""
+    active, is_nan = trial.truth > 0, np.isnan(detection.scores)
+    missed = np.sum(active & (~_declared(detection, trial, at_half=False) | is_nan), axis=-1)
+    recovered = (missed == 0) & ~is_nan.any(-1)
+    return {"top_k_miss": (missed, active.sum(-1)), "exact_recovery": (recovered, np.ones_like(recovered))}
 
 
 def channel_error(detection: Any, trial: Any, at_half: bool) -> tuple[Any, Any]:
@@ -36,9 +34,6 @@ def channel_error(detection: Any, trial: Any, at_half: bool) -> tuple[Any, Any]:
         estimate = trial.channels_from(_declared(detection, trial, at_half))
     errors, energies = ([np.sum(abs(one) ** 2) for one in each] for each in (estimate - trial.channels, trial.channels))
     return errors, energies
-
-
-ALWAYS: dict[str, Metric] = {"top_k_miss": top_k_miss, "exact_recovery": exact_recovery}
 
 
 def by_device(detection: Any, trial: Any) -> tuple[Scores, Marks]:

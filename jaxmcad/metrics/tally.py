@@ -66,7 +66,7 @@ class Tally(NamedTuple):
     def at(self, thresholds: Any) -> Sums:
         """Each threshold gets the counts of the nearest counted one that is not above it."""
         index = np.searchsorted(self.thresholds, np.atleast_1d(thresholds), side="right") - 1
-        errors = (each[:, index] for each in (self.errors, self.errors_squared, self.errors_by_devices))
+        errors = (each.take(index, 1) for each in (self.errors, self.errors_squared, self.errors_by_devices))
         return Sums(self.trials, *errors)._replace(devices=self.devices, devices_squared=self.devices_squared)
 
     def metric(self, name: str) -> MetricSums:
@@ -77,28 +77,36 @@ class Tally(NamedTuple):
 
         A device is declared active when its score is over the threshold.
         """
-        order = np.argsort(scores, axis=1)
-        scores, active = (np.take_along_axis(each, order, 1) for each in (scores, active))
         thresholds, bits = refine(self.thresholds, self.bits, scores)
         sums = self.at(thresholds).plus(_errors(scores, active, thresholds))
         grown = {name: self.metric(name).add(*terms) for name, terms in metrics.items()}
         return Tally(*sums, thresholds, bits, self.metrics | grown)
 
 
-def _errors(rising: Scores, active: Marks, thresholds: Thresholds) -> Sums:
-    """As the threshold passes the r-th score of a trial, the count under it grows by 1, and its square by 2r − 1."""
-    passed_at = np.searchsorted(thresholds, rising)
-
-    def undeclared(kind: Marks) -> Sums:
-        devices, rank, bins = kind.sum(1), kind.cumsum(1)[kind], passed_at[kind]
-        steps = (np.bincount(bins, step, len(thresholds) + 1) for step in (None, 2 * rank - 1, devices.repeat(devices)))
-        counts = (step[:-1].astype(np.int64).cumsum() for step in steps)
-        return Sums(len(kind), *counts)._replace(devices=devices.sum()[None], devices_squared=(devices @ devices)[None])
-
-    missed, quiet = undeclared(active), undeclared(~active)
+def _errors(scores: Scores, active: Marks, thresholds: Thresholds) -> Sums:
+    missed, quiet = (_undeclared(scores, kind, thresholds) for kind in (active, ~active))
     false = quiet._replace(
         errors=quiet.devices - quiet.errors,
         errors_squared=quiet.devices_squared - 2 * quiet.errors_by_devices + quiet.errors_squared,
         errors_by_devices=quiet.devices_squared - quiet.errors_by_devices,
     )
-    return Sums(len(rising), *map(np.stack, zip(missed[1:], false[1:], strict=True)))
+    return Sums(len(scores), *map(np.stack, zip(missed[1:], false[1:], strict=True)))
+
+
+def _undeclared(scores: Scores, kind: Marks, thresholds: Thresholds) -> Sums:
+    """The sums for the devices of one kind whose scores are not over each threshold.
+
+    As the threshold passes the r-th lowest score of a trial, the count grows by 1, and its square by 2r − 1. Equal
+    scores are passed together: from the count a to the count b, the square grows by b² − a².
+    """
+    devices = kind.sum(1)
+    rising = np.sort(np.where(kind, scores, np.inf))[:, : devices.max(initial=0)]
+    is_last = np.ones(rising.shape, bool)  # Of its equals. Most scores are 0, so this leaves few.
+    is_last[:, :-1] = rising[:, :-1] != rising[:, 1:]
+    trial, place = np.nonzero(is_last & (rising < np.inf))
+    after = place + 1
+    before = np.where(np.diff(trial, prepend=-1) > 0, 0, np.roll(after, 1))
+    passed_at = np.searchsorted(thresholds, rising[trial, place])
+    steps = after - before, after**2 - before**2, (after - before) * devices[trial]
+    counts = (np.bincount(passed_at, step, len(thresholds) + 1)[:-1].astype(np.int64).cumsum() for step in steps)
+    return Sums(len(kind), *counts)._replace(devices=devices.sum()[None], devices_squared=(devices @ devices)[None])

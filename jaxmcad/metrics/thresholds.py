@@ -29,7 +29,8 @@ def refine(thresholds: Thresholds, bits: int, scores: Float[np.ndarray, "..."]) 
     """
     if bits == NO_BITS:
         return STANDARD, bits
-    own = np.r_[np.setdiff1d(thresholds, STANDARD, assume_unique=True), scores.ravel()]
+    # Most scores are 0, which is a standard threshold.
+    own = np.r_[np.setdiff1d(thresholds, STANDARD, assume_unique=True), scores[scores != 0]]
     while True:
         own = np.unique(_round_up(own, bits))
         thresholds = np.unique(np.r_[-np.inf, STANDARD, own[np.isfinite(own)]])

@@ -41,7 +41,7 @@ class Mapped(NamedTuple):
 
     def _arguments(self, rows: PyTree, count: int) -> tuple[Any, ...]:
         def filled(array: np.ndarray) -> np.ndarray:
-            wide = np.zeros((self.width, *array.shape[1:]), array.dtype)
+            wide = np.empty((self.width, *array.shape[1:]), array.dtype)
             wide[:count] = array
             if self.side_by_side:  # Then the spare rows are computed too, so they must make sense.
                 wide[count:] = array[0]

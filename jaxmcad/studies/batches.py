@@ -1,7 +1,5 @@
 """One batch of trials: drawn, detected and measured. This is what a thread or a cluster's worker runs."""
 
-import collections
-import functools
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -14,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmcad.detectors.decisions import Marks, Scores, half_is_threshold
 from jaxmcad.detectors.failure import Failure
 from jaxmcad.detectors.functions import definition
-from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, Metric, as_ratio, by_device, channel_error
+from jaxmcad.metrics.functions import AT_HALF, TOP_K, Metric, as_ratio, by_device, channel_error, top_k_metrics
 from jaxmcad.programs import clock
 from jaxmcad.programs.mapped import rows_of
 from jaxmcad.status import OUTCOMES, Outcome
@@ -51,11 +49,10 @@ class Batch(NamedTuple):
     seconds: float  # All that it took.
 
 
-def our_metrics(job: Job, name: str) -> dict[str, Metric]:
+def channel_rules(job: Job, name: str) -> list[str]:
     """If only the whole curve will show whether 0.5 is a threshold, the channel error is kept for both rules."""
     at_half = half_is_threshold(job.detectors[name], job.source.facts.known_gains)
-    rules = {rule: half for rule, half in ((AT_HALF, True), (TOP_K, False)) if job.channels and at_half in (half, None)}
-    return ALWAYS | {rule: functools.partial(channel_error, at_half=half) for rule, half in rules.items()}
+    return [rule for rule in (AT_HALF, TOP_K) if job.channels and at_half in (rule == AT_HALF, None)]
 
 
 def run_batch(job: Job, numbers: range, stop: threading.Event | None = None) -> Batch:
@@ -85,7 +82,7 @@ class Work:
         self.failure: Failure | None = None
         self.given: list[Any] = []
         self.found: dict[str, tuple[Detections, float]] = {}
-        self.measured: dict[str, dict[str, Terms]] = collections.defaultdict(dict)
+        self.measured: dict[str, dict[str, Terms]] = {}
 
     @_timed
     def call_scenario(self) -> None:
@@ -117,7 +114,7 @@ class Work:
         for name, setup in self.job.detectors.items():
             if not setup.is_traceable:
                 self._detect(name)
-        for name in self.job.detectors:
+        for name in self.job.detectors if self.count else ():
             self._measure_users(name, self.job.metrics)
 
     def _require_one_sequence(self) -> None:
@@ -131,13 +128,15 @@ class Work:
     def _detect(self, name: str) -> None:
         if not self.count:
             return
-        start, found = clock.now(), detections(self.job, name, self.trials, self.count)
-        parts = self._collect(f"Detector {name!r}", found, lambda part: len(part.scores))
-        if self.count:
-            self.found[name] = Detections.joined(parts), (clock.now() - start) / self.count
-            trials = self.trials.trial(slice(0, self.count))
-            for metric, measure in our_metrics(self.job, name).items():
-                self.measured[name][metric] = np.array(measure(self.found[name][0], trials), float).T
+        start, coming = clock.now(), detections(self.job, name, self.trials, self.count)
+        parts = self._collect(f"Detector {name!r}", coming, lambda part: len(part.scores))
+        if not self.count:
+            return
+        found, trials = Detections.joined(parts), self.trials.trial(slice(0, self.count))
+        self.found[name] = found, (clock.now() - start) / self.count
+        metrics = top_k_metrics(found, trials)
+        metrics |= {rule: channel_error(found, trials, rule == AT_HALF) for rule in channel_rules(self.job, name)}
+        self.measured[name] = {metric: np.array(terms, float).T for metric, terms in metrics.items()}
 
     def _measure_users(self, name: str, metrics: Mapping[str, Metric]) -> None:
         def values(measure: Metric) -> Iterator[tuple[float, float]]:

@@ -145,13 +145,14 @@ def _detect(seen: Observation, setup: Setup, limits: Limits, with_channels: Stat
 
 def _blank(job: Job, signal: bool) -> Observation:
     """One row, with the shapes and types that the observations of our scenarios have."""
-    sizes = job.sizes
+    shapes = _like_ours.eval_shape(job.sizes, signal)
+    return jax.tree.map(lambda like: np.zeros((1, *like.shape), like.dtype), shapes)
 
-    def shapes() -> Observation:
-        arrays = jnp.ones((sizes.length, sizes.columns)), jnp.ones((sizes.stations, sizes.columns))
-        root, antennas = jnp.ones((sizes.stations, sizes.length, 1)), jnp.asarray(sizes.antennas)
-        problem = from_root(*arrays, root, 1.0, antennas, sequences=sizes.sequences)
-        received = jnp.ones(sizes.signal_shape, complex) if signal else None
-        return Observation(problem, received, 1.0, 1, jax.random.key_data(jax.random.key(0)))
 
-    return jax.tree.map(lambda like: np.zeros((1, *like.shape), like.dtype), jax.eval_shape(shapes))
+@functools.partial(jax.jit, static_argnames=("sizes", "signal"))
+def _like_ours(sizes: Sizes, signal: bool) -> Observation:
+    arrays = jnp.ones((sizes.length, sizes.columns)), jnp.ones((sizes.stations, sizes.columns))
+    root, antennas = jnp.ones((sizes.stations, sizes.length, 1)), jnp.asarray(sizes.antennas)
+    problem = from_root(*arrays, root, 1.0, antennas, sequences=sizes.sequences)
+    received = jnp.ones(sizes.signal_shape, complex) if signal else None
+    return Observation(problem, received, 1.0, 1, jax.random.key_data(jax.random.key(0)))

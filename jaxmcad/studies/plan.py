@@ -10,9 +10,10 @@ from jaxmcad.detectors.decisions import half_is_threshold
 from jaxmcad.detectors.functions import Function, definition
 from jaxmcad.detectors.names import Choice, resolve, set_up
 from jaxmcad.metrics.curves import ErrorCurve
+from jaxmcad.metrics.functions import ALWAYS
 from jaxmcad.metrics.tally import MetricSums, Tally
 from jaxmcad.programs.compiling import Programs
-from jaxmcad.studies.batches import our_metrics
+from jaxmcad.studies.batches import channel_rules
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.settings import TOL_OF, as_plain, describe
 from jaxmcad.studies.sources.source import Source, is_function, parameters
@@ -87,8 +88,9 @@ def _with_parameters(choice: Choice, sweep: Sweep, names: Sequence[str]) -> list
 
 
 def _empty_curve(job: Job, name: str, point: Mapping[str, Any]) -> ErrorCurve:
-    setup, metrics = job.detectors[name], dict.fromkeys(our_metrics(job, name) | job.metrics, MetricSums())
-    at_half, tally = half_is_threshold(setup, job.source.facts.known_gains), Tally.empty()._replace(metrics=metrics)
+    setup, metrics = job.detectors[name], (*ALWAYS, *channel_rules(job, name), *job.metrics)
+    tally = Tally.empty()._replace(metrics=dict.fromkeys(metrics, MetricSums()))
+    at_half = half_is_threshold(setup, job.source.facts.known_gains)
     return ErrorCurve(name, as_plain(point), {}, 0.0, tally, at_half, sees_truth=setup.sees_truth)
 
 

@@ -88,7 +88,7 @@ def keep_busy(
         while trials or pending:
             while trials and len(pending) < (slots := 2 * max(workers(), 1)):
                 # The last batches are shorter, so that no core waits long for another.
-                most = min(job.batch_size, in_time, len(trials) / slots)
+                most = min(job.batch_size, in_time, max(len(trials) / slots, in_time / 20))
                 size = job.batch_size if job.side_by_side else math.ceil(most)
                 pending.append(submit(trials[:size]))
                 trials = trials[size:]
