@@ -192,6 +192,7 @@ class Setup(eqx.Module):
 
     detector: "Detector"
     power: PowerPrior | None = None  # The power prior that it uses, if any.
+    first_try: "Detector | None" = None  # It compiles sooner, and its answer stands unless `needs_fallback` says no.
     # For activities and probabilities, 0.5 can be a threshold.
     scores_are: Literal["activities", "probabilities", "ranks", "unknown"] = eqx.field(
         static=True, default="activities"

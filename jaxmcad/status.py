@@ -164,6 +164,11 @@ def is_settled(status: Status) -> Array:
     return functools.reduce(operator.or_, (is_(status, Outcome[name]) for name in SETTLED))
 
 
+def needs_fallback(status: Status) -> Array:
+    """For a solver without its fallbacks. It breaks down where it needs one, and `imprecise` can hide that."""
+    return is_(status, Outcome.breakdown) | is_(status, Outcome.imprecise)
+
+
 def any_of(findings: Findings) -> Array:
     return jnp.any(jnp.array(list(findings.values())))
 

@@ -54,6 +54,8 @@ class Model(eqx.Module):
     _covariance_change: Matrices | None  # Zero, with the derivative of `covariance` that the constant root lacks.
     _rounding: Stations  # The relative error of C_b's entries, or 0 if no covariance was rounded.
     _eps: float = eqx.field(static=True)  # The precision in which the problem was stored.
+    # Without its fallbacks, a program compiles much sooner. An instance that needs one then gets NaN in its place.
+    has_fallbacks: bool = eqx.field(static=True, default=True)
 
     # Sizes.
 

@@ -85,7 +85,9 @@ def evaluate(model: Model, activity: Activity, accuracy: Scalar | float = 0.0) -
         return better._replace(whitener=better.whitener @ basis)
 
     is_accurate = (error < accuracy) | (growth < factors.HARMLESS_GROWTH)  # False for NaN too.
-    return only_if(~is_accurate, again, point)
+    if model.has_fallbacks or growth.dtype != jnp.float64:  # In float32 this one is the usual path.
+        return only_if(~is_accurate, again, point)
+    return point._replace(objective=jnp.where(is_accurate, point.objective, jnp.nan))
 
 
 def scale_of(model: Model, x: Links) -> Vector:

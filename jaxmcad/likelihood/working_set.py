@@ -12,7 +12,7 @@ from jax import lax
 from jaxmcad.likelihood import costs
 from jaxmcad.likelihood.objective import Point
 from jaxmcad.numerics.arrays import divide
-from jaxmcad.numerics.control import only_if
+from jaxmcad.numerics.control import choose, only_if
 from jaxmcad.numerics.shapes import Chosen, Flag, Scalar, Vector
 
 T = TypeVar("T")
@@ -29,10 +29,17 @@ def occupancy(priorities: Vector) -> Scalar:
     return jnp.sum(priorities > 0) / costs.working_size(priorities.size)
 
 
-def compute_on(priorities: Vector, fits: Flag, compute: Callable[[Chosen], T], needed: Flag, otherwise: T) -> T:
-    """If `needed`, `compute` on the working set if the free devices fit into it, and otherwise on all devices."""
+def compute_on(
+    priorities: Vector, fits: Flag, compute: Callable[[Chosen], T], needed: Flag, otherwise: T, failed: T | None = None
+) -> T:
+    """If `needed`, `compute` on the working set if the free devices fit into it, and otherwise on all devices.
+
+    If `failed` is given, it stands in for that fallback, which is then not compiled.
+    """
     size = costs.working_size(priorities.size)
     if size == priorities.size:
         return only_if(needed, lambda: compute(jnp.arange(size)), otherwise)
     result = only_if(needed & fits, lambda: compute(lax.top_k(priorities.astype(jnp.float32), size)[1]), otherwise)
+    if failed is not None:
+        return choose(needed & ~fits, failed, result)
     return only_if(needed & ~fits, lambda: compute(jnp.arange(priorities.size)), result)

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from jaxmcad.numerics.arrays import standard_numerics
+from jaxmcad.numerics.arrays import namespace, standard_numerics
 from jaxmcad.numerics.shapes import Flag
 
 T = TypeVar("T")
@@ -37,6 +38,14 @@ def in_any_instance(flag: Flag) -> Flag:
 
 
 in_any_instance.def_vmap(lambda size, batched, flags: (in_any_instance(flags.any()), False))
+
+
+def is_eager(*arguments: Any) -> bool:
+    """Whether a computation on these arguments runs now, so that Python can look at its result.
+
+    Inside `jit`, even an array that is made from nothing is traced.
+    """
+    return namespace(arguments) is np and namespace(lax.iota(jnp.int32, 1)) is np
 
 
 def repeat_while(unfinished: Callable[[T], Flag], advance: Callable[[T], T], first: T) -> T:

@@ -16,7 +16,11 @@ class Solver(Algorithm, Detector):
     """A subclass writes `step`. Stopping, status, history and derivatives come from the shared loop."""
 
     def set_up(self, known: Knowledge) -> Setup:
-        return Setup(self, has_estimate=True)
+        return Setup(self, has_estimate=True, first_try=self.without_fallbacks())
+
+    def without_fallbacks(self) -> "Solver | None":
+        """A solver that takes the same steps and compiles sooner, but breaks down where this one takes a rare path."""
+        return None
 
     def run(self, seen: Observation, limits: Limits) -> Detection:
         solution = solve_with(seen.problem, self, key=seen.key, history=limits.history, **limits.given())

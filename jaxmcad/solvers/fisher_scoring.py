@@ -4,6 +4,7 @@ Each iteration judges the last proposal, and then makes the next. Far from the o
 `scoring.py`. Near it, it is a Newton step, from `newton.py`.
 """
 
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -22,7 +23,8 @@ from jaxmcad.solvers.scoring import Search
 _NEAR = 1.0  # Newton steps start when the scaled distance is under this. It grows in a long run.
 _LARGEST_RADIUS = 0.5
 _PATIENCE = 8  # For so many iterations, wait for the free devices to fit the working set.
-_EARLY_OCCUPANCY = 1.25  # Until then, those with the least gradient can wait: most of them will not enter after all.
+_EARLY, _USUAL_RUN, _LONG_RUN = 12, 16, 24  # In iterations.
+_EARLY_OCCUPANCY = 1.25  # Early on, those with the least gradient can wait: most of them will not enter after all.
 
 
 class State(NamedTuple):
@@ -36,6 +38,9 @@ class FisherScoring(Solver):
     """The default solver: a few matrix products move all devices at once, in a metric near the Fisher information."""
 
     command_name: ClassVar = "fisher-scoring"
+
+    def without_fallbacks(self) -> "Solver | None":
+        return _WithoutFallbacks() if type(self) is FisherScoring else None
 
     def view(self, model: Model) -> Model:
         return early_passes.with_float32(model.conditioned())
@@ -73,8 +78,14 @@ class FisherScoring(Solver):
 
         # Exactly one of the two kinds of step is computed.
         result = only_if(~is_newton, scoring_step, (search.activity, Work.none()))
-        proposal, work = working_set.compute_on(priorities, fits, newton_step, is_newton, result)
+        failed = None if model.has_fallbacks else (jnp.nan * search.activity, Work.none())
+        proposal, work = working_set.compute_on(priorities, fits, newton_step, is_newton, result, failed)
         return proposal, State(search, trust_radius, is_newton, state.in_float32), work
+
+
+class _WithoutFallbacks(FisherScoring):
+    def view(self, model: Model) -> Model:
+        return dataclasses.replace(super().view(model), has_fallbacks=False)
 
 
 def _line_search(model: Model, point: Point, state: State, context: StepContext) -> tuple[Search, Flag]:
@@ -110,10 +121,10 @@ def _with_offset(search: Search, context: StepContext) -> Search:
 
 def _fits_working_set(model: Model, priorities: Vector, iteration: Count) -> Flag:
     """Active-set identification: whether the free devices are few enough for a Newton step on the working set."""
-    fits = working_set.occupancy(priorities) <= jnp.where(iteration < _PATIENCE, _EARLY_OCCUPANCY, 1)
+    fits = working_set.occupancy(priorities) <= jnp.where(iteration < _EARLY, _EARLY_OCCUPANCY, 1)
     is_rough = curvature.is_tabled(model, costs.working_size(priorities.size))
     # A long run cannot do with the rough Hessian. It takes in all devices, for which that one is never used.
-    return fits & ((_lateness(iteration) == 1) | (not is_rough))
+    return fits & ((iteration < _LONG_RUN) | (not is_rough))
 
 
 def _is_near(scaled_distance: Scalar, fits: Flag, iteration: Count) -> Flag:
@@ -122,5 +133,5 @@ def _is_near(scaled_distance: Scalar, fits: Flag, iteration: Count) -> Flag:
 
 
 def _lateness(iteration: Count) -> Scalar:
-    """1 in a usual run. After 16 iterations the problem is taken to be ill-conditioned, and this grows."""
-    return jnp.maximum(1, iteration / (2 * _PATIENCE)).astype(float)
+    """1 in a usual run. After that the problem is taken to be ill-conditioned, and this grows."""
+    return jnp.maximum(1, iteration / _USUAL_RUN).astype(float)

@@ -1,11 +1,14 @@
 """`solve`, with the default solver."""
 
+import jax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from jaxmcad.numerics.control import is_eager
 from jaxmcad.problem import Problem, require_single
 from jaxmcad.solvers.base import Solver
 from jaxmcad.solvers.fisher_scoring import FisherScoring
 from jaxmcad.solvers.solution import Solution, solve_with
+from jaxmcad.status import needs_fallback
 
 DEFAULT_SOLVER = FisherScoring()
 
@@ -45,4 +48,9 @@ def solve(
     require_single(problem)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as ActiveSet(), not {solver!r}.")
+    first_try = solver.without_fallbacks()
+    if first_try is not None and is_eager(problem, key, initial, tol) and not jax.debug_nans.value:
+        solution = solve_with(problem, first_try, key, initial, tol, max_iterations, history)
+        if not needs_fallback(jax.device_get(solution.status)):
+            return solution
     return solve_with(problem, solver, key, initial, tol, max_iterations, history)

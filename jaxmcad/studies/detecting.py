@@ -1,5 +1,6 @@
 """One detector on the trials of a batch. Ours may be padded on the way in, and are cut to size on the way out."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,9 +16,9 @@ from jaxmcad.numerics.arrays import require_shape, resized
 from jaxmcad.padding import resized_problem
 from jaxmcad.problem import from_root, without_extras
 from jaxmcad.programs.compiling import Static
-from jaxmcad.programs.mapped import Mapped
+from jaxmcad.programs.mapped import Mapped, rows_of
 from jaxmcad.scenarios.facts import Sizes
-from jaxmcad.status import Status
+from jaxmcad.status import Status, needs_fallback
 from jaxmcad.studies import footprint
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.trials import Trials
@@ -58,7 +59,7 @@ def prepare(job: Job, name: str, number: int) -> None:
     """Compile or load the program for this trial, without waiting for the trial to be drawn."""
     if job.source.is_ours and job.detectors[name].is_built_in:
         ((_, to),), seen = _paddings(job, name, range(number, number + 1)), _blank(job, name in job.readers)
-        _program(job, name, to).prepare(_rows(job, name, seen, to, lambda: seen.problem.gains[:, 0]))
+        _programs(job, name, to)[0].prepare(_rows(job, name, seen, to, lambda: seen.problem.gains[:, 0]))
 
 
 def _plain(job: Job, name: str, trials: Trials, count: int) -> Iterator[Detections]:
@@ -93,7 +94,14 @@ def _compiled(job: Job, name: str, trials: Trials, count: int) -> Iterator[Detec
 
 def _in_one_call(job: Job, name: str, trials: Trials, rows: slice, to: Sizes | None) -> Detections:
     seen = trials.observation(rows, trials.received(rows) if name in job.readers else None)
-    scores, channels, codes = _program(job, name, to)(_rows(job, name, seen, to, lambda: trials.activity(rows)))
+    seen = _rows(job, name, seen, to, lambda: trials.activity(rows))
+    program, *fallbacks = _programs(job, name, to)
+    scores, channels, codes = program(seen)
+    for fallback in fallbacks:  # It is compiled only once a trial needs it.
+        again = np.flatnonzero(needs_fallback(Status(codes)))
+        if again.size:
+            scores, codes = scores.copy(), codes.copy()
+            scores[again], _, codes[again] = fallback(rows_of(seen, again))
     count, own = len(scores), job.sizes
     if to is not None and channels is not None:
         channels = resized(channels, (count, *own.channel_shape))
@@ -117,12 +125,15 @@ def _paddings(job: Job, name: str, numbers: range) -> list[tuple[range, Sizes | 
     return parts if shared is not None and setup.is_built_in and suits(shared) else [(numbers, None)]
 
 
-def _program(job: Job, name: str, to: Sizes | None) -> Mapped:
+def _programs(job: Job, name: str, to: Sizes | None) -> list[Mapped]:
+    """The detector's program. If it has a first try, that comes before it."""
     setup, sizes, signal = job.detectors[name], to or job.sizes, name in job.readers
     may_give_channels = job.keeps_channels and (signal or not setup.is_built_in)
     signals = signal * footprint.of_received(sizes) + may_give_channels * footprint.of_channels(sizes)
-    shared = setup, job.limits, Static(may_give_channels)
-    return job.mapped(_detect, *shared, row_bytes=footprint.of_problem(sizes) + signals)
+    has_first_try = setup.first_try is not None and not jax.debug_nans.value  # Its NaN would be taken for a fault.
+    setups = [dataclasses.replace(setup, detector=setup.first_try), setup] if has_first_try else [setup]
+    row_bytes = footprint.of_problem(sizes) + signals
+    return [job.mapped(_detect, each, job.limits, Static(may_give_channels), row_bytes=row_bytes) for each in setups]
 
 
 def _rows(job: Job, name: str, seen: Observation, to: Sizes | None, truth: Callable[[], Any]) -> Observation:
