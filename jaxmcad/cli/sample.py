@@ -12,7 +12,8 @@ from jaxmcad.numerics.arrays import as_seed
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.plots.figures import plot_network
 from jaxmcad.problem import Problem
-from jaxmcad.programs.compiling import QUICKEST, Programs
+from jaxmcad.programs.compiling import Programs
+from jaxmcad.programs.options import QUICKEST
 from jaxmcad.scenarios.network import Network
 from jaxmcad.scenarios.radio import Layout, RadioNetwork
 from jaxmcad.solvers.solve import solve

@@ -20,7 +20,8 @@ from jaxmcad.files.reading.recording import Recording
 from jaxmcad.likelihood.objective import kkt_residual, objective
 from jaxmcad.numerics.shapes import Scalar, Vector
 from jaxmcad.problem import has_known_gains
-from jaxmcad.programs.compiling import QUICK, QUICKEST, Programs, Static
+from jaxmcad.programs.compiling import Programs, Static
+from jaxmcad.programs.options import QUICK, QUICKEST
 from jaxmcad.solvers.solve import DEFAULT_SOLVER
 from jaxmcad.status import Outcome, first_of
 

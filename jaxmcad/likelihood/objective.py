@@ -85,7 +85,8 @@ def evaluate(model: Model, activity: Activity, accuracy: Scalar | float = 0.0) -
         return better._replace(whitener=better.whitener @ basis)
 
     is_accurate = (error < accuracy) | (growth < factors.HARMLESS_GROWTH)  # False for NaN too.
-    if model.has_fallbacks or growth.dtype != jnp.float64:  # In float32 this one is the usual path.
+    # In float32 this fallback is the usual path. With several stations, every few hundredth instance needs it.
+    if model.has_fallbacks or growth.dtype != jnp.float64 or model.stations > 1:
         return only_if(~is_accurate, again, point)
     return point._replace(objective=jnp.where(is_accurate, point.objective, jnp.nan))
 

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import logging
-import os
 import pickle
 import secrets
 import threading
@@ -19,14 +18,10 @@ from jax.experimental import serialize_executable
 
 from jaxmcad.programs import clock, disk, mappings
 from jaxmcad.programs.names import name_of_program
+from jaxmcad.programs.options import QUICK, Options, usable
 
-# XLA's options on a CPU. The first compiles in two thirds of the usual time, and runs about as fast.
-# JAX 0.12 has no `xla_cpu_use_fusion_emitters`, so that option can go once we require 0.12.
-QUICK = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
-QUICKEST = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 _MOST_IN_MEMORY = 64
 
-Options = tuple[tuple[str, Any], ...]
 Key = tuple[tuple[Any, ...], Any]  # What is to be compiled, and for which device.
 log = logging.getLogger(__name__)
 _in_memory: dict[str, jax.stages.Compiled] = {}
@@ -143,19 +138,7 @@ def _compile(description: tuple[Any, ...], device: Any, label: str) -> jax.stage
 
     flat.__name__ = f"jaxmcad_{label}"
     lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes))
-    chosen = {name: value for name, value in options if name not in os.getenv("XLA_FLAGS", "")}
-    return _with_known_options(lowered, chosen if device.platform == "cpu" else {})
-
-
-def _with_known_options(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    """Options come and go between XLA's versions. It names one that it lacks, before it starts to compile."""
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        others = {name: value for name, value in options.items() if name not in str(error)}
-        if others == options:
-            raise
-    return _with_known_options(lowered, others)
+    return lowered.compile(usable(options, device.platform))
 
 
 def _store(name: str, program: jax.stages.Compiled) -> jax.stages.Compiled:

@@ -40,15 +40,19 @@ class Mapped(NamedTuple):
         self.programs.prepare(_over_rows, *self._arguments(rows_of(rows, slice(1)), 1))
 
     def _arguments(self, rows: PyTree, count: int) -> tuple[Any, ...]:
-        def filled(array: np.ndarray) -> np.ndarray:
-            wide = np.empty((self.width, *array.shape[1:]), array.dtype)
-            wide[:count] = array
-            if self.side_by_side:  # Then the spare rows are computed too, so they must make sense.
-                wide[count:] = array[0]
-            return wide
-
-        rows = rows if count == self.width else jax.tree.map(filled, rows)
+        rows = rows if count == self.width else jax.tree.map(self._widened, rows)
         return Static(self.function), Static(self.side_by_side), rows, np.int32(count), self.shared
+
+    def _widened(self, array: np.ndarray) -> np.ndarray:
+        shape, count = (self.width, *array.shape[1:]), len(array)
+        if self.side_by_side:  # Then the spare rows are computed too, so they must make sense.
+            return array[np.minimum(np.arange(self.width), count - 1)]
+        whole = array.base if isinstance(array.base, np.ndarray) else array
+        if whole.shape == shape and whole[:count].__array_interface__ == array.__array_interface__:
+            return whole  # They are the first rows of another program's result, which need not be copied.
+        wide = np.empty(shape, array.dtype)
+        wide[:count] = array
+        return wide
 
 
 def rows_of(tree: PyTree, which: int | slice | np.ndarray) -> PyTree:

@@ -15,6 +15,9 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from jaxmcad.numerics.control import is_eager
+from jaxmcad.programs.options import DIRECT, usable
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ways_to_free: list[Callable[[], None]] = []
@@ -23,16 +26,28 @@ _not_ours = 0  # The mappings that were left after our programs were last freed.
 
 
 def jit(function: Function, **options: Any) -> Function:
-    """`jax.jit` for a function that users call at many sizes. Its programs are freed when mappings run short."""
+    """`jax.jit` for a function that users call at many sizes. Its programs are freed when mappings run short.
+
+    A direct call compiles with our options. Inside a user's own `jit` there is only their program, with their options.
+    """
 
     @functools.wraps(function)
     def traced(*arguments: Any, **keywords: Any) -> Any:
         make_room()  # Python runs this only when JAX traces, which it does before it compiles.
         return function(*arguments, **keywords)
 
-    jitted: Any = jax.jit(traced, **options)
-    when_short(jitted.clear_cache)
-    return cast(Function, jitted)
+    @functools.cache
+    def jitted(**compiler_options: Any) -> Any:
+        program: Any = jax.jit(traced, compiler_options=compiler_options or None, **options)
+        when_short(program.clear_cache)
+        return program
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        chosen = usable(DIRECT, jax.default_backend()) if is_eager(arguments, keywords) else {}
+        return jitted(**chosen)(*arguments, **keywords)
+
+    return cast(Function, call)
 
 
 def when_short(free: Callable[[], None]) -> None:

@@ -130,8 +130,9 @@ def _programs(job: Job, name: str, to: Sizes | None) -> list[Mapped]:
     setup, sizes, signal = job.detectors[name], to or job.sizes, name in job.readers
     may_give_channels = job.keeps_channels and (signal or not setup.is_built_in)
     signals = signal * footprint.of_received(sizes) + may_give_channels * footprint.of_channels(sizes)
-    has_first_try = setup.first_try is not None and not jax.debug_nans.value  # Its NaN would be taken for a fault.
-    setups = [dataclasses.replace(setup, detector=setup.first_try), setup] if has_first_try else [setup]
+    setups = [setup]
+    if setup.first_try is not None and not jax.debug_nans.value:  # That would take its NaN for a fault.
+        setups.insert(0, dataclasses.replace(setup, detector=setup.first_try))
     row_bytes = footprint.of_problem(sizes) + signals
     return [job.mapped(_detect, each, job.limits, Static(may_give_channels), row_bytes=row_bytes) for each in setups]
 

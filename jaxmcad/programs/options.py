@@ -1,0 +1,34 @@
+"""XLA's options on a CPU. They trade the time to compile against the time to run."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+Options = tuple[tuple[str, Any], ...]
+
+# XLA's older code generator compiles our programs in half the time, and they run as fast.
+# JAX 0.12 no longer has it, so this option can go once we require 0.12.
+DIRECT = (("xla_cpu_use_fusion_emitters", False),)
+QUICK = (*DIRECT, ("xla_backend_optimization_level", 1))  # It runs about as fast.
+QUICKEST = (*DIRECT, ("xla_backend_optimization_level", 0))  # It runs at half the speed.
+
+
+def usable(options: Options, platform: str) -> dict[str, Any]:
+    """Without those that the user has set in `XLA_FLAGS`, and those that this version of XLA lacks."""
+    flags = os.getenv("XLA_FLAGS", "")
+    return {name: value for name, value in options if platform == "cpu" and name not in flags and _exists(name, value)}
+
+
+@functools.cache
+def _exists(name: str, value: Any) -> bool:
+    """Options come and go between XLA's versions, and only compiling shows which it has."""
+    try:
+        jax.jit(lambda array: array).lower(np.float32(0)).compile({name: value})
+    except jax.errors.JaxRuntimeError as error:
+        if name in str(error):
+            return False
+        raise
+    return True
