@@ -1,6 +1,7 @@
 """Small helpers for code that must run both eagerly and under JAX's transformations."""
 
 import functools
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -98,9 +99,18 @@ def resized(array: Any, shape: tuple[int, ...], fill: float = 0) -> Any:
     corner = array[tuple(map(slice, shape))]
     if corner.shape == shape:
         return corner
-    result = np.full(shape, fill, array.dtype)
+    result = aligned_empty(shape, array.dtype)
     result[tuple(map(slice, corner.shape))] = corner
+    for axis, size in enumerate(corner.shape):
+        result[(slice(None),) * axis + (slice(size, None),)] = fill
     return result
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.empty` at an address that is a multiple of 64. JAX would copy any other array before it reads it."""
+    size = math.prod(shape) * dtype.itemsize
+    space = np.empty(size + 64, np.uint8)
+    return space[-space.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def divide(numerator: ArrayLike, denominator: Array) -> Array:

@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 _in_memory: dict[str, jax.stages.Compiled] = {}
 _jobs: weakref.WeakSet["Programs"] = weakref.WeakSet()
 _trace_context = jax.make_user_context()
+# Python runs one thread at a time. If they take turns, the first program compiles while the second is traced.
+_tracing = threading.RLock()
 
 
 @jax.tree_util.register_static
@@ -63,8 +65,10 @@ class Programs:
         return jax.tree.map(np.asarray, program(*leaves))
 
     def prepare(self, function: Callable[..., Any], *arguments: Any) -> None:
-        """Get the program ready for arguments of these shapes."""
-        self._program(_flattened(function, arguments, QUICK)[0])
+        """Get the program ready for arguments of these shapes, unless another thread has begun to."""
+        key, _ = _flattened(function, arguments, QUICK)
+        if key not in self._locks:
+            self._program(key)
 
     def free(self) -> None:
         self._found.clear()
@@ -137,7 +141,8 @@ def _compile(description: tuple[Any, ...], device: Any, label: str) -> jax.stage
         return function(*jax.tree.unflatten(structure, leaves))
 
     flat.__name__ = f"jaxmcad_{label}"
-    lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes))
+    with _tracing:
+        lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes))
     return lowered.compile(usable(options, device.platform))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
+from jaxmcad.numerics.arrays import aligned_empty
 from jaxmcad.numerics.shapes import Count
 from jaxmcad.programs.compiling import Programs, Static
 
@@ -50,7 +51,7 @@ class Mapped(NamedTuple):
         whole = array.base if isinstance(array.base, np.ndarray) else array
         if whole.shape == shape and whole[:count].__array_interface__ == array.__array_interface__:
             return whole  # They are the first rows of another program's result, which need not be copied.
-        wide = np.empty(shape, array.dtype)
+        wide = aligned_empty(shape, array.dtype)
         wide[:count] = array
         return wide
 

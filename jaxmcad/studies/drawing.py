@@ -1,7 +1,7 @@
 """The programs that draw the trials of a batch."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jaxmcad.numerics.shapes import AnyArray
 from jaxmcad.padding import resized_problem
 from jaxmcad.problem import Problem, exact_covariance, faults_of
 from jaxmcad.programs.compiling import Static
-from jaxmcad.programs.mapped import joined, rows_of
+from jaxmcad.programs.mapped import Mapped, joined, rows_of
 from jaxmcad.scenarios.facts import Sizes
 from jaxmcad.scenarios.network import Network, padded
 from jaxmcad.scenarios.padding import can_pad_draws
@@ -42,7 +42,15 @@ def instances(job: Job, numbers: range) -> Instances:
         problem = resized_problem(drawn.problem, job.sizes.length, job.sizes.columns)
         return drawn._replace(problem=problem, sent=drawn.sent[:, : job.sizes.columns])
 
-    return _draw(job, numbers, _sample, footprint.of_problem, own_size, signal=False)
+    programs = _programs(job, numbers, _sample, footprint.of_problem, signal=False)
+    return joined([own_size(program(rows)) for program, rows in programs])
+
+
+def prepare(job: Job, number: int) -> None:
+    """Compile or load the program of `instances` for this trial."""
+    if job.source.traceable is not None:
+        for program, rows in _programs(job, range(number, number + 1), _sample, footprint.of_problem, signal=False):
+            program.prepare(rows)
 
 
 def instances_of(job: Job, numbers: range, trials: Trial) -> Instances:
@@ -53,22 +61,18 @@ def instances_of(job: Job, numbers: range, trials: Trial) -> Instances:
 
 
 def true_activity(job: Job, numbers: range) -> Float[np.ndarray, "trials D"]:
-    columns = job.sizes.columns
-    return _draw(job, numbers, _true_activity, footprint.of_problem, lambda drawn: drawn[:, :columns], signal=False)
+    programs = _programs(job, numbers, _true_activity, footprint.of_problem, signal=False)
+    return joined([program(rows)[:, : job.sizes.columns] for program, rows in programs])
 
 
 def received(job: Job, numbers: range) -> Complex[np.ndarray, "trials B L M"]:
-    def own_size(drawn: np.ndarray) -> np.ndarray:
-        return resized(drawn, (len(drawn), *job.sizes.signal_shape))
-
-    return _draw(job, numbers, _received, footprint.of_received, own_size, signal=True)
+    programs = _programs(job, numbers, _received, footprint.of_received, signal=True)
+    return joined([resized(program(rows), (len(rows), *job.sizes.signal_shape)) for program, rows in programs])
 
 
 def channels(job: Job, numbers: range) -> Complex[np.ndarray, "trials B D M"]:
-    def own_size(drawn: np.ndarray) -> np.ndarray:
-        return resized(drawn, (len(drawn), *job.sizes.channel_shape))
-
-    return _draw(job, numbers, _channels, footprint.of_channels, own_size, signal=True)
+    programs = _programs(job, numbers, _channels, footprint.of_channels, signal=True)
+    return joined([resized(program(rows), (len(rows), *job.sizes.channel_shape)) for program, rows in programs])
 
 
 def received_from_covariance(job: Job, numbers: range, problems: Problem) -> Complex[np.ndarray, "trials B L M"]:
@@ -84,22 +88,16 @@ def received_from_covariance(job: Job, numbers: range, problems: Problem) -> Com
     return program((_as_rows(numbers), roots, problems.antennas))
 
 
-def _draw(
-    job: Job,
-    numbers: range,
-    function: Callable[..., Any],
-    row_bytes: Callable[[Sizes], int],
-    own_size: Callable[[Any], Any],
-    signal: bool,
-) -> Any:
-    """`function` for each trial. `signal` says that M is a shape in it, and `own_size` takes any padding off."""
+def _programs(
+    job: Job, numbers: range, function: Callable[..., Any], row_bytes: Callable[[Sizes], int], signal: bool
+) -> Iterator[tuple[Mapped, UInt32[np.ndarray, "trials"]]]:
+    """The programs that run `function`, each with its trials. They may be padded. `signal` says that M is a shape."""
     scenario: Any = job.source.traceable
-    can_pad, parts = job.source.is_ours and can_pad_draws(), []
+    can_pad = job.source.is_ours and can_pad_draws()
     for part, shapes in job.paddings(numbers, _DRAW_COST, signal) if can_pad else [(numbers, None)]:
         most = [Static((shapes or job.sizes).most)] if signal else []
         shared = _seeds(job), padded(scenario, shapes) if shapes else scenario, *most
-        parts.append(own_size(job.mapped(function, *shared, row_bytes=row_bytes(shapes or job.sizes))(_as_rows(part))))
-    return joined(parts)
+        yield job.mapped(function, *shared, row_bytes=row_bytes(shapes or job.sizes)), _as_rows(part)
 
 
 def _seeds(job: Job) -> Seeds:

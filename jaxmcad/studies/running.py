@@ -17,16 +17,22 @@ from jaxmcad.studies.workers.threads import LocalWorkers
 
 Workers = LocalWorkers | DaskWorkers
 Curves = tuple[ErrorCurve, ...]
+_PREPARED_TOGETHER = 8  # Points. Their programs compile side by side, which keeps more cores busy.
 
 
 def extend(
     study: Study, jobs: Sequence[Job], workers: Workers, trials: int, target_errors: int | None
 ) -> Iterator[tuple[Study, Curves]]:
     """Run the trials that `study` lacks. After each batch, yield the study and the curves that have just grown."""
+    points = []
     for job, here in by_point(jobs):
         curves = study.curves[here.start : here.stop]
-        if curves[0].trials >= trials or _reached(curves, target_errors):
-            continue
+        if curves[0].trials < trials and not _reached(curves, target_errors):
+            points.append((job, here, curves))
+    for index, (job, here, curves) in enumerate(points):
+        if index % _PREPARED_TOGETHER == 0:
+            coming = points[index : index + _PREPARED_TOGETHER]
+            workers.prepare([(later, first.trials) for later, _, (first, *_) in coming])
         with contextlib.closing(workers.run(job, range(curves[0].trials, trials))) as batches:
             for batch in batches:
                 if batch.trials:
@@ -42,6 +48,7 @@ def extend(
 def first_sketches(workers: Workers, job: Job, count: int) -> list[list[Sketch]]:
     """For each detector, those of the first `count` trials."""
     sketches: list[list[Sketch]] = [[] for _ in job.detectors]
+    workers.prepare([(job, 0)])
     with contextlib.closing(workers.run(job, range(count))) as batches:
         for batch in batches if count else ():
             if batch.failure is not None:

@@ -8,7 +8,7 @@ import os
 import pickle
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -36,6 +36,9 @@ class DaskWorkers:
         with self._explained():
             limits = [worker["memory_limit"] for worker in self.client.scheduler_info()["workers"].values()]
         return min(filter(None, limits), default=float("inf"))
+
+    def prepare(self, starts: Sequence[tuple[Job, int]]) -> None:
+        """Each worker compiles for itself, when its first batch comes."""
 
     def run(self, job: Job, trials: range) -> Batches:
         packed, expected, task = (_pack(job), job.x64), environment(), _self_contained_task()

@@ -6,16 +6,15 @@ import contextlib
 import itertools
 import math
 import threading
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 
 from jaxmcad.programs.compiling import default_device
-from jaxmcad.studies import drawing
+from jaxmcad.studies import detecting, drawing
 from jaxmcad.studies.batches import Batch, Work, run_batch
-from jaxmcad.studies.detecting import prepare
 from jaxmcad.studies.job import Job
 from jaxmcad.studies.workers.machine import free_memory, usable_cores
 
@@ -42,12 +41,20 @@ class LocalWorkers:
             return (self.devices[0].memory_stats() or {}).get("bytes_limit", math.inf)
         return free_memory()
 
-    def run(self, job: Job, trials: range) -> Batches:
-        pool, stop, devices = ThreadPoolExecutor(job.threads), threading.Event(), itertools.cycle(self.devices)
-        settings = _jax_settings()
+    def prepare(self, starts: Sequence[tuple[Job, int]]) -> None:
+        """Get the programs for these jobs' next trials ready, side by side, and before any trial is timed.
 
-        def in_a_thread(device: Any, task: Callable[..., Any], *arguments: Any) -> Future:
-            return pool.submit(_with_settings, settings | {jax.default_device: device}, task, *arguments)
+        An error is left for now. It will come again in its batch.
+        """
+        steps: list[Any] = []
+        for job, number in starts:
+            steps += [(detecting.prepare, job, name, number) for name in job.detectors]
+            steps += [(drawing.prepare, job, number)]
+        with _threads(min(job.threads for job, _ in starts)) as in_a_thread:
+            concurrent.futures.wait([in_a_thread(self.devices[0], *step) for step in steps])
+
+    def run(self, job: Job, trials: range) -> Batches:
+        stop, devices = threading.Event(), itertools.cycle(self.devices)
 
         def submit(numbers: range) -> Future:
             if self.shares_plain_code:
@@ -63,19 +70,11 @@ class LocalWorkers:
             with jax.default_device(self.devices[0]):
                 return future.result().finish()
 
-        is_interrupted = False
-        try:
-            # The programs compile side by side, and before any trial is timed. An error will come again in its batch.
-            steps: list[Any] = [(prepare, job, name, trials.start) for name in job.detectors]
-            steps += [(drawing.instances, job, trials[:1])] * (job.source.traceable is not None)
-            concurrent.futures.wait([in_a_thread(self.devices[0], *step) for step in steps])
-            yield from keep_busy(submit, wait, job, trials, lambda: job.threads)
-        except KeyboardInterrupt:
-            is_interrupted = True
-            raise
-        finally:
-            stop.set()
-            pool.shutdown(wait=not is_interrupted, cancel_futures=True)
+        with _threads(job.threads) as in_a_thread:
+            try:
+                yield from keep_busy(submit, wait, job, trials, lambda: job.threads)
+            finally:
+                stop.set()
 
 
 def keep_busy(
@@ -98,6 +97,26 @@ def keep_busy(
     finally:
         for future in pending:
             future.cancel()
+
+
+@contextlib.contextmanager
+def _threads(count: int) -> Iterator[Callable[..., Future]]:
+    """It gives a function that starts a task on a device, under the caller's JAX settings.
+
+    At the end it waits for the tasks that have begun, so that none runs after a study. After Ctrl-C it does not.
+    """
+    pool, settings, is_interrupted = ThreadPoolExecutor(count), _jax_settings(), False
+
+    def in_a_thread(device: Any, task: Callable[..., Any], *arguments: Any) -> Future:
+        return pool.submit(_with_settings, settings | {jax.default_device: device}, task, *arguments)
+
+    try:
+        yield in_a_thread
+    except KeyboardInterrupt:
+        is_interrupted = True
+        raise
+    finally:
+        pool.shutdown(wait=not is_interrupted, cancel_futures=True)
 
 
 def _run_programs(work: Work) -> Work:
