@@ -52,7 +52,7 @@ def slurm(monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python|sh")], ids=lambda page: page.name)
 def test_examples(page, run, slurm, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
+    namespace = {"__name__": "__main__"}
     for language, code in examples(page, "python|sh"):
         if language == "python":
             if page.name not in FOR_NEW_USERS:

@@ -126,6 +126,7 @@ CHECKS = {
     "speed.benchmark": peers_reach_our_objective,
     "speed.memory": solve_converges_within_memory,
     "speed.start_up": warm_start_gives_the_same_answer,
+    "speed.trials": python_is_a_part_of_a_trial,
     "speed.figures": script_misses_as_we_do,
 }
 
