@@ -92,6 +92,11 @@ def script_misses_as_we_do(_, output):
     assert float(ours) == pytest.approx(float(theirs), abs=0.12)
 
 
+def python_is_a_part_of_a_trial(_, output):
+    _, milliseconds, share = cells(output, "1, 24")
+    assert float(milliseconds) > 0 and float(share.rstrip("%")) > 0
+
+
 def boundary_is_near_the_closed_form(_, output):
     _, closed_form, median, _ = cells(output, "4 ")
     assert float(median) == pytest.approx(float(closed_form), rel=0.3)

@@ -17,7 +17,6 @@ from jaxmcad.bayes.iteration import Answer, Run, Sites, settle
 from jaxmcad.bayes.method import Posterior, PosteriorMethod, likelihood_estimate
 from jaxmcad.bayes.prior import Prior, as_rate, require_power
 from jaxmcad.bayes.swaps import swap_probability
-from jaxmcad.bayes.twins import unequal_twins
 from jaxmcad.detector import Knowledge, Limits, Setup
 from jaxmcad.likelihood.model import Model, for_many_evaluations
 from jaxmcad.numerics.arrays import as_iterations, namespace, standard_numerics, whole
@@ -123,7 +122,7 @@ def _with_sites(
     start = jnp.where(any_of(faults) | ~is_wanted, jnp.nan, estimate.activity)
     # The estimate's status has the problem's faults.
     run_loop = for_many_evaluations(lambda model, faults, *others: _propagate(model, *others))
-    run, swaps = run_loop(problem, sites, problem, start, prior, tol, most)
+    run, swaps = run_loop(problem, sites, start, prior, tol, most)
 
     # The estimate is only a start, so it need not have converged. What it found wrong with the data still holds.
     usable = estimate.converged | is_(estimate.status, Outcome.max_iterations)
@@ -141,12 +140,8 @@ def _with_sites(
 
 @jax.jit
 @standard_numerics
-def _propagate(
-    model: Model, sites: Sites, problem: Problem, start: Vector, prior: Prior, tol: Scalar, most: Count
-) -> tuple[Run, Vector]:
+def _propagate(model: Model, sites: Sites, start: Vector, prior: Prior, tol: Scalar, most: Count) -> tuple[Run, Vector]:
     """The run, with its whitener in the problem's basis, and for each column the probability of a swap."""
     model = model.conditioned().weighted_by_antennas()
     run = settle(sites, model, prior, start, tol, most)
-    twins = unequal_twins(problem, prior, run.answer.rate, jax.nn.sigmoid(run.answer.log_odds))
-    swaps = jnp.maximum(swap_probability(model, prior, run, start), 0.5 * twins)
-    return run._replace(whitener=run.whitener @ model.basis), swaps
+    return run._replace(whitener=run.whitener @ model.basis), swap_probability(model, prior, run, start)

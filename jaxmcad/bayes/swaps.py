@@ -2,23 +2,25 @@
 
 Where two columns are much alike, one is on or the other, and no belief in between is stable. The likelihood estimate
 gives both a share. So the pairs that it was least sure of are swapped, and the likelihood is evaluated exactly.
-A swap with an uncertain column ignores how its neighbours would respond, so it counts only between exact twins.
+A swap with an uncertain column ignores how its neighbours would respond, so it counts only between columns that are
+much alike. Then the neighbours hardly notice it.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool, Int
 
 from jaxmcad.bayes.iteration import Run
 from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood.model import Model
-from jaxmcad.likelihood.pairs import pair_changes
+from jaxmcad.likelihood.pairs import likeness, pair_changes
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.shapes import Vector
 
 _CANDIDATES = 16  # Of each kind: surely on, uncertain and surely off.
 _SURE = 0.01
-_INDISTINGUISHABLE = 1e-4  # A change in f.
+_ALIKE = 0.9  # Random signatures of length L are so alike with a probability of 0.1 to the power of L − 1.
 
 
 def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector) -> Vector:
@@ -27,10 +29,18 @@ def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector) -> 
     count = min(_CANDIDATES, estimate.size)
     surprise = abs(probability - jnp.minimum(estimate / prior.power.levels.min(), 1))
     on, off = probability > 1 - _SURE, probability < _SURE
-    kinds = jnp.stack([on, ~on & ~off, off]) & model.is_heard()
-    ranks = jnp.where(kinds, jnp.stack([surprise, probability, surprise]), -1)
-    scores, ranked = lax.top_k(ranks.astype(jnp.float32), count)
-    leaving, entering = ranked[:2].ravel(), ranked[1:].ravel()  # An uncertain column can do either.
+    is_heard, uncertain = model.is_heard(), ~on & ~off
+
+    def best(kinds: list[Array], ranks: list[Vector]) -> tuple[Bool[Array, "F"], Int[Array, "F"]]:
+        """The columns of each kind with the highest ranks, and whether there were so many."""
+        masked = jnp.where(jnp.stack(kinds) & is_heard, jnp.stack(ranks), -1)
+        scores, columns = lax.top_k(masked.astype(jnp.float32), count)
+        return scores.ravel() >= 0, columns.ravel()
+
+    # An uncertain column can leave or enter. One that is like a leaving column, other than itself, comes first.
+    can_leave, leaving = best([on, uncertain], [surprise, probability])
+    is_alike = (likeness(model, leaving) > _ALIKE) & can_leave[:, None] & (leaving[:, None] != jnp.arange(on.size))
+    can_enter, entering = best([uncertain, off], [probability + is_alike.any(0), surprise + is_alike.any(0)])
     level, swapped = divide(run.answer.power, probability)[leaving, None], jnp.array([1, 0])[:, None, None, None]
     first = (1 - swapped) * level - activity[:, leaving, None]
     second = swapped * level - activity[:, None, entering]
@@ -43,8 +53,8 @@ def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector) -> 
     unswapped = jnp.log(probability[leaving, None] * jnp.where(same_device, 1, silent))
     log_odds = jnp.broadcast_to(prior.by_column(prior.sequence_log_odds(rate)), probability.shape)
     swap = jax.nn.sigmoid(unswapped + log_odds[None, entering] - log_odds[leaving, None] - cost)
-    exists = (scores[:2].reshape(-1, 1) >= 0) & (scores[1:].reshape(1, -1) >= 0)
+    exists = can_leave[:, None] & can_enter
     was_on, was_off = on[leaving, None], off[None, entering]
-    trusted = jnp.where(abs(cost) < _INDISTINGUISHABLE, was_on | was_off, was_on & was_off)
+    trusted = jnp.where(is_alike[:, entering], was_on | was_off, was_on & was_off)
     swap = jnp.where(exists & trusted & ~jnp.isnan(swap), swap, 0)
     return jnp.zeros_like(probability).at[leaving].max(swap.max(1)).at[entering].max(swap.max(0))

@@ -13,8 +13,19 @@ from jaxtyping import Array, Float, Int
 
 from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics import products
+from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.matrices import adjoint, diagonal, squared
 from jaxmcad.numerics.shapes import Matrices
+
+
+def likeness(model: Model, devices: Int[Array, "F"]) -> Float[Array, "F D"]:
+    """From 0 to 1: the cosine between what each of these devices and each other one adds to the covariances."""
+    energies = model.energies()
+    units = model._columns.map(lambda part: divide(part, jnp.sqrt(products.energies(model._columns))[..., None, :]))
+    overlaps = products.product(jnp.matmul, products.among(units, devices).conj().map(lambda part: part.mT), units)
+    shares = divide(energies, energies.max(0))  # Their squares then fit in float32.
+    shares = divide(shares, jnp.linalg.norm(shares, axis=0))
+    return jnp.sum(shares[:, devices, None] * overlaps.squared() * shares[:, None], axis=0)
 
 
 def pair_changes(

@@ -74,6 +74,21 @@ def test_with_few_antennas_too_it_is_never_quietly_sure_of_a_twin(regime):
         assert np.isfinite(found).all() and (not result.converged or abs(found[first] - found[first + 1]) < 0.1)
 
 
+@pytest.mark.parametrize("antennas", [4, 32])
+def test_it_is_seldom_quietly_sure_of_a_signature_that_is_nearly_anothers(antennas):
+    """The two differ by 1% of their amplitude, so the data can hardly say which of them was sent."""
+    quietly_sure, flagged = 0, 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        S, active = plain.normal(rng, 12, 100), np.r_[True, False, rng.random(98) < 0.05]
+        S[:, 1] = S[:, 0] + 0.01 * plain.normal(rng, 12)
+        Y = S[:, active] @ plain.normal(rng, active.sum(), antennas) * 10**0.5 + plain.normal(rng, 12, antennas)
+        result = mcad.posterior(mcad.Problem.from_received(S, np.full((1, 100), 10.0), Y[None]), EP(0.05))
+        quietly_sure += result.converged & (result.probability[0] < 0.5) & (result.probability[1] > 0.99)
+        flagged += result.status == "ambiguous"
+    assert quietly_sure <= 1 and flagged >= 3
+
+
 def test_it_is_never_quietly_sure_of_one_of_two_twins():
     results, probability, truth = run(range(8), **REGIMES["duplicates"])
     for result, found, first in zip(results, probability, truth.argmax(1), strict=True):

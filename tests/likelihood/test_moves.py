@@ -8,7 +8,7 @@ import jaxmcad as mcad
 from jaxmcad.likelihood.model import model_of
 from jaxmcad.likelihood.moves import Terms, best_move
 from jaxmcad.likelihood.objective import evaluate
-from jaxmcad.likelihood.pairs import pair_changes
+from jaxmcad.likelihood.pairs import likeness, pair_changes
 from jaxmcad.likelihood.tracking import Tracked
 from jaxmcad.likelihood.updates import Coordinates
 
@@ -104,3 +104,13 @@ def test_tracked_terms_and_pairs_equal_fresh_evaluations():
     np.testing.assert_allclose([terms.x, terms.y], plain.forms(S, G, C, a), rtol=1e-8)
     moved = [[plain.objective(S, G, C, a - 0.2 * PICK[m] + 0.7 * PICK[n]) for n in (0, 6)] for m in (1, 4)]
     np.testing.assert_allclose(changes[0], np.array(moved) - plain.objective(S, G, C, a), rtol=1e-8)
+
+
+def test_likeness_is_the_cosine_between_what_two_devices_add_to_the_covariances():
+    rng = np.random.default_rng(0)
+    S, G = plain.normal(rng, 4, 6), rng.random((3, 6)) * [1, 1, 1e9, 1, 1, 0]
+    added = np.einsum("bn,in,jn->nbij", G, S, S.conj()).reshape(6, -1)[:5]
+    added /= np.linalg.norm(added, axis=1, keepdims=True)
+    model = jax.jit(lambda problem: model_of(problem)[0])(mcad.Problem(S, G, [np.eye(4)] * 3))
+    found = likeness(model, np.array([2, 0]))
+    np.testing.assert_allclose(found, np.c_[(added[[2, 0]].conj() @ added.T).real, [0, 0]], atol=1e-12)
