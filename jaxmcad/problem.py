@@ -65,9 +65,9 @@ class Problem(eqx.Module):
     antennas: Float[Array, "*B"] | None
     upper: Float[Array, "*D"]
     sequences: int = eqx.field(static=True)
-    extras: dict[str, Shaped[Array, "..."]] | None
+    extras: dict[str, Shaped[Array, "..."]] | None = None  # For a problem that an earlier version pickled.
     # The root can be more exact than `covariance`. The copy beside it shows even the slightest change to that field.
-    _root: tuple[Complex[Array, "B L L"], Root] = eqx.field(repr=False)
+    _root: tuple[Complex[Array, "B L L"], Root] = eqx.field(repr=False, kw_only=True)
 
     @standard_numerics
     def __init__(

@@ -53,6 +53,8 @@ class Mapped(NamedTuple):
             return whole  # They are the first rows of another program's result, which need not be copied.
         wide = aligned_empty(shape, array.dtype)
         wide[:count] = array
+        if array.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
+            wide[count:] = 0  # The program never reads these rows, but they are converted with the others.
         return wide
 
 

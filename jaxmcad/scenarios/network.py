@@ -119,7 +119,7 @@ class Network(abc.ABC):
             The `Problem`, and the truth of shape (D,).
         """
         if subclasses.overrides_trial_alone(type(self), Network) and not subclasses.is_inside_trial():
-            trial = self.trial(key) if network_key is None else self.trial(key, network_key)
+            trial = subclasses.inside_trial(self.trial, key, *[network_key] * (network_key is not None))
             return trial.problem, trial.truth
         return self._sample(*_both(key, network_key))
 
@@ -135,7 +135,8 @@ class Network(abc.ABC):
         """
         if namespace(self.sizes.antennas) is jnp:
             raise ValueError("trial needs antennas to be known, since it sets a shape: close over the scenario.")
-        return Trial(*self.sample(key, network_key), *self.signals(key, network_key, most=self.sizes.most))
+        problem, truth = subclasses.inside_trial(self.sample, key, network_key)
+        return Trial(problem, truth, *self.signals(key, network_key, most=self.sizes.most))
 
     # These three methods are what a study asks for, beside `sample`. They are not public.
 

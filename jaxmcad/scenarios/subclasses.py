@@ -24,13 +24,13 @@ def watched(trial: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(trial)
     def method(*arguments: Any, **options: Any) -> Any:
-        return _call_inside(trial, *arguments, **options)
+        return inside_trial(trial, *arguments, **options)
 
     return method
 
 
-def _call_inside(trial: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
-    """It stands apart, since `method` is sent to a cluster with the user's class, and a context variable cannot be."""
+def inside_trial(trial: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """Call it with `is_inside_trial` true. A user's class is sent to a cluster, so it must not hold the variable."""
     token = _is_inside_trial.set(True)
     try:
         return trial(*arguments, **options)

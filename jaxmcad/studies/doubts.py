@@ -44,7 +44,7 @@ def _invalid_problems(study: Study, plan: Plan) -> Iterator[str]:
 
 
 def _of_functions(study: Study, plan: Plan) -> Iterator[str]:
-    """The pilot draws of a function are few and all have one number, so the trials themselves are looked at too."""
+    """The pilot draws of a function are few, so the trials themselves are looked at too."""
     for job, places in by_point(plan.jobs):
         curve = study.curves[places.start]
         if job.source.traceable is not None or curve.trials < 2:

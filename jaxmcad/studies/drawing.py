@@ -76,6 +76,8 @@ def channels(job: Job, numbers: range) -> Complex[np.ndarray, "trials B D M"]:
 
 
 def received_from_covariance(job: Job, numbers: range, problems: Problem) -> Complex[np.ndarray, "trials B L M"]:
+    if np.max(problems.antennas) > job.sizes.most:  # type: ignore[arg-type]
+        raise ValueError("received cannot be drawn, since the antennas vary between trials. Return it in the Trial.")
     absent = "gives no received" if job.source.traceable is None else "has no method trial(key)"
     warnings.warn(
         f"The scenario {absent}, so jaxmcad draws received from each covariance. That is right only if fading and "

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -44,6 +45,9 @@ def checked_sweep(sweep: Mapping[str, Any], scenario: Any, named: Mapping[str, C
                 f"sweep names {name!r}, but the scenario has only {', '.join(known) or 'its generator'}. A sweep may "
                 "also name tol, max_iterations, or a parameter of your detector that has no default."
             )
+        if takes_any and name in for_detectors and name not in known:
+            advice = "If the scenario needs it too, give it a parameter of that name."
+            warnings.warn(f"The sweep gives {name} to your detector, and not to the scenario. {advice}", stacklevel=4)
         if name in of_limits and name in limits.given():
             raise ValueError(f"{name} is given, and is in the sweep too. Leave out one of them.")
 

@@ -2,8 +2,9 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -21,6 +22,7 @@ from jaxmcad.studies.job import Job
 from jaxmcad.studies.sketch import nudged
 
 Rows = int | slice
+T = TypeVar("T")
 
 
 class Trials:
@@ -33,8 +35,8 @@ class Trials:
         else:
             drawn = drawing.instances_of(job, numbers, given)
             parts = {"received": given.received, "channels": given.channels, "activity": given.truth}
-            self._drawn = {name: part for name, part in parts.items() if part is not None}
-        self.problem = nudged(drawn.problem, job.nudge) if job.nudge else drawn.problem
+            self._drawn = {name: _read_only(part) for name, part in parts.items() if part is not None}
+        self.problem = _read_only(nudged(drawn.problem, job.nudge) if job.nudge else drawn.problem)
         self.sent, self.keys, self.validity = drawn.sent, drawn.key, drawn.validity
 
     def received(self, rows: Rows) -> Complex[np.ndarray, "*trials B L M"] | None:
@@ -75,7 +77,7 @@ class Trials:
             # The plan cannot know whether a user's function will read this.
             footprint.require_memory(len(self.numbers) * row_bytes, len(self.numbers), self.job.memory)
             with clock.paused():
-                self._drawn[name] = draw(self.job, self.numbers)
+                self._drawn[name] = _read_only(draw(self.job, self.numbers))
         return self._drawn[name]
 
 
@@ -112,6 +114,13 @@ class LazyTrial(Trial):
             estimates = job.mapped(_estimates, Static(job.source.facts.known_gains), row_bytes=row_bytes)(rows)
             parts.append(resized(estimates, (count, *job.sizes.channel_shape)))
         return joined(parts)
+
+
+def _read_only(arrays: T) -> T:
+    """All detectors and metrics share them."""
+    for array in jax.tree.leaves(arrays):
+        array.flags.writeable = False
+    return arrays
 
 
 def _estimates(row: tuple[Any, ...], known_gains: Static) -> Complex[Array, "B D M"]:

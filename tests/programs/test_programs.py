@@ -2,6 +2,7 @@ import os
 import pickle
 import subprocess
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ from jaxmcad.cli import terminal
 from jaxmcad.likelihood import objective
 from jaxmcad.numerics import matrices
 from jaxmcad.numerics.matrices import squared
-from jaxmcad.programs import compiling, disk, mappings
+from jaxmcad.programs import compiling, disk, mapped, mappings
 from jaxmcad.programs.compiling import Programs, Static
 from jaxmcad.programs.mapped import Mapped
 from jaxmcad.programs.names import is_our_code
@@ -254,6 +255,12 @@ def test_a_mapped_program_gives_each_row_its_result_whatever_its_width(width, si
     program = Mapped(Programs(), lambda row, shift: {"sum": row[0] ** 2 + row[1] + shift}, (10,), width, side_by_side)
     rows = np.array([[1.0, 1], [2, 2], [3, 3]]), np.array([0, 100, 200])
     assert program(rows)["sum"].tolist() == [[11, 11], [114, 114], [219, 219]]
+
+
+def test_what_lies_in_a_programs_spare_rows_does_no_harm(float32, monkeypatch):
+    monkeypatch.setattr(mapped, "aligned_empty", lambda shape, dtype: np.full(shape, 2**62).astype(dtype) ** 5 + 2**40)
+    with warnings.catch_warnings(action="error"):
+        assert Mapped(Programs(), sum, (), 4, False)((np.array([1, 2]), np.array([0.5, 0.5]))).tolist() == [1.5, 2.5]
 
 
 def test_only_a_terminal_is_told_of_compiling(compiles, monkeypatch, capsys):

@@ -123,3 +123,4 @@ def test_sample_follows_a_subclass_that_overrides_trial_alone():
     for scenario in (Louder(**sizes), Inherited(**sizes)):
         for draw in (scenario.sample, scenario.trial):
             np.testing.assert_allclose(draw(key)[0].covariance, expected)
+        np.testing.assert_allclose(4 * mcad.SingleCell.trial(scenario, key).problem.covariance, expected)

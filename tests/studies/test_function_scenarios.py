@@ -148,12 +148,61 @@ def test_bad_arguments_are_refused_at_once(scenario, options, message):
 
 def test_it_is_said_if_the_trials_are_all_alike_or_the_rate_is_not_the_one_that_detectors_were_told():
     def by_number(rng, number):
-        return my_trial(rng)._replace(truth=np.arange(DEVICES) < (12 if number else 1))
+        return my_trial(rng)._replace(truth=rng.permutation(DEVICES) < (12 if number else 1))
 
     with pytest.warns(UserWarning, match="first trials are all the same"):
         mcad.monte_carlo(lambda rng: my_trial(np.random.default_rng(0)), hinted, trials=5)
     with pytest.warns(UserWarning, match="told an activity rate of 0.0417, but 0.489"):
         mcad.monte_carlo(by_number, hinted, trials=40)
+
+
+def test_a_file_of_trials_gives_its_own_rate_and_a_stated_rate_is_taken_as_it_is():
+    def from_file(rng, number):
+        return stored[number]._replace(truth=np.arange(DEVICES) < [0, 4, 4, 4][number])
+
+    def told(scenario, **sweep):
+        mcad.monte_carlo(scenario, lambda seen: rates.append(seen.activity_rate) or hinted(seen), trials=2, **sweep)
+        return rates[-1]
+
+    stored, rates = documented(4), []
+    assert told(from_file) == 3 / DEVICES
+    assert told(lambda rng, **point: my_trial(rng), sweep={"activity_rate": [0.13]}) == 0.13
+
+
+def test_stations_may_differ_in_their_antennas_but_a_signal_is_never_drawn_with_too_few():
+    def unequal(rng):
+        blocks = [normal(rng, LENGTH, 2), normal(rng, LENGTH, 3)]
+        problem = mcad.Problem.from_received(np.eye(LENGTH), np.ones((2, LENGTH)), blocks)
+        return mcad.Trial(problem, np.arange(LENGTH) < 1, blocks)
+
+    def varying(rng, number):
+        return my_trial(rng, antennas=2 + number)[:2]
+
+    def counting(seen):
+        antennas.append((seen.received != 0).any(1).sum(1).tolist())
+        return seen.problem.gains[0]
+
+    antennas = []
+    mcad.monte_carlo(unequal, counting, trials=2)
+    assert antennas == [[2, 3]] * 2
+    with pytest.raises(ValueError, match="antennas vary"), pytest.warns(UserWarning, match="draws received"):
+        mcad.monte_carlo(varying, counting, trials=9)
+
+
+def test_a_metric_cannot_change_the_trial_and_a_name_that_the_scenario_may_miss_is_pointed_out():
+    for part in (lambda each: each.received, lambda each: each.channels, lambda each: each.problem.extras["hint"]):
+        with pytest.raises(ValueError, match="read-only"):
+            mcad.monte_carlo(my_trial, hinted, trials=1, metrics={"m": lambda _, each, part=part: part(each).fill(0)})
+    with pytest.warns(UserWarning, match="gives antennas to your detector, and not to the scenario"):
+        scenario, detector = lambda rng, **point: my_trial(rng, **point), lambda seen, antennas: hinted(seen)
+        mcad.monte_carlo(scenario, detector, trials=1, sweep={"antennas": [2]})
+
+
+@pytest.mark.slow
+def test_in_float32_too(float32):
+    study = mcad.monte_carlo(my_trial, {"ML": mcad.FisherScoring(), "jitted": jax.jit(hinted)}, trials=9)
+    assert_counts(study.curve("ML"), lambda trial: mcad.solve(trial.problem).activity, documented(9))
+    assert_counts(study.curve("jitted"), hinted, documented(9))
 
 
 def test_a_sweep_over_a_detectors_parameter_has_the_same_trials_at_each_value():

@@ -124,17 +124,21 @@ def test_a_signal_that_would_not_fit_is_refused_whoever_reads_it():
 def test_no_plain_function_runs_beside_another_or_after_the_return():
     def noting(seen):
         callers.add(threading.get_ident())
+        running.append(seen)
+        time.sleep(0.01)
+        running.remove(seen)
         return seen.problem.gains[0]
 
     def metric(detection, trial):
         callers.add(threading.get_ident())
         return 0
 
-    callers, before = set(), threading.active_count()
+    callers, running = set(), []
     options = {"target_errors": 3, "batch_size": 2, "sweep": {"snr_db": [0, 1, 2]}, "metrics": {"none": metric}}
-    mcad.monte_carlo(CELL, noting, trials=500, progress=False, **options)
+    mcad.monte_carlo(CELL, noting, trials=500, **options)
     assert callers == {threading.get_ident()}
-    assert not any(each.name.startswith("ThreadPool") for each in threading.enumerate()[before:])
+    mcad.monte_carlo(CELL, noting, trials=500, workers=4, **options)
+    assert not running
 
 
 def test_the_callers_settings_hold_in_every_thread():

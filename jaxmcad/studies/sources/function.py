@@ -1,5 +1,7 @@
 """A user's function as the scenario. It is never compiled, so it may use any library."""
 
+import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmcad.checks import checked_received
 from jaxmcad.detectors.failure import Failure
 from jaxmcad.detectors.functions import definition
 from jaxmcad.numerics.arrays import as_numbers, require_shape
@@ -36,7 +39,9 @@ def required(function: Callable[..., Any]) -> list[str]:
 
 def defaults(function: Callable[..., Any]) -> dict[str, Any]:
     with_default = (each for each in further_parameters(function) if each.default is not each.empty)
-    return {each.name: each.default for each in with_default if each.name != "number"}
+    values = {each.name: each.default for each in with_default}
+    values |= function.keywords if isinstance(function, functools.partial) else {}  # Some may go to its `**options`.
+    return {name: value for name, value in values.items() if name != "number"}
 
 
 def trials(function: Callable[..., Any], layout: Layout | None, seed: int, numbers: range) -> Iterator[Trial]:
@@ -61,10 +66,13 @@ def _layout(trial: Trial) -> Layout:
     return shapes | {"sequences": problem.sequences, "Whether upper is 1": bool(has_known_gains(problem.upper))}
 
 
+def _takes_number(function: Callable[..., Any]) -> bool:
+    return any(each.name == "number" for each in further_parameters(function))
+
+
 def _draw(function: Callable[..., Any], rng: np.random.Generator, number: int) -> Trial:
     """One trial, as NumPy arrays. They are copies, since the function may use one array for all its trials."""
-    takes_number = any(each.name == "number" for each in further_parameters(function))
-    drawn = function(rng, number=number) if takes_number else function(rng)
+    drawn = function(rng, number=number) if _takes_number(function) else function(rng)
     if not (isinstance(drawn, tuple) and 2 <= len(drawn) <= 4 and isinstance(drawn[0], Problem)):
         raise ValueError(f"It must return a Trial whose first entry is a Problem, not {type(drawn).__name__}.")
     problem, truth, received, channels = drawn[0], drawn[1], *(*drawn[2:], None, None)[:2]
@@ -73,6 +81,8 @@ def _draw(function: Callable[..., Any], rng: np.random.Generator, number: int) -
     require_shape("truth", truth, problem.gains.shape[1:], meaning="one value for each column of signatures")
     if not (truth >= 0).all():
         raise ValueError("truth must be 0 for an idle device and above 0 for an active one.")
+    if isinstance(received, list | tuple):  # The stations' antenna counts may differ.
+        received = checked_received(received, len(problem.gains), len(problem.signatures))[0]
     signals: list[Any] = [
         None if array is None else as_numbers(name, array).astype(problem.covariance.dtype)
         for name, array in (("received", received), ("channels", channels))
@@ -81,25 +91,33 @@ def _draw(function: Callable[..., Any], rng: np.random.Generator, number: int) -
 
 
 def facts_of(function: Callable[..., Any]) -> tuple[Facts, Layout]:
-    """The pilot draws all have the number 0, since a function that reads a file may have no higher one."""
     name, stated_rate = definition(function).__name__, defaults(function).get("activity_rate")
     if missing := [each for each in required(function) if each != "number"]:
         raise ValueError(f"{name} has no default for {missing[0]}, so sweep must give its values.")
-
-    def pilot_draw(index: int) -> Trial:
-        try:
-            return _draw(function, np.random.default_rng([_PILOT_SEED, index]), 0)
-        except Exception as error:
-            raise Failure.of(f"Scenario {name!r} failed on a draw before the first trial", error).error() from error
-
-    first = pilot_draw(0)
-    counts = [first.truth.sum()]
-    while len(counts) < _MOST_DRAWS:
-        is_settled = stated_rate is not None or min(counts) == max(counts) > 0
-        if is_settled and len(counts) >= _FEWEST_DRAWS:
-            break
-        counts.append(pilot_draw(len(counts)).truth.sum())
+    try:
+        first = _pilot_draw(function, 0, number=0)
+        counts = _active_counts(function, first, is_stated=stated_rate is not None)
+    except Exception as error:
+        raise Failure.of(f"Scenario {name!r} failed on a draw before the first trial", error).error() from error
     problem = first.problem
     antennas = 0 if problem.antennas is None else int(np.nan_to_num(problem.antennas).max())
     pilot = Pilot(first, np.array(counts), antennas, bool(has_known_gains(problem.upper)))
     return facts_from(pilot, name, stated_rate), _layout(first)
+
+
+def _pilot_draw(function: Callable[..., Any], index: int, number: int) -> Trial:
+    return _draw(function, np.random.default_rng([_PILOT_SEED, index]), number)
+
+
+def _active_counts(function: Callable[..., Any], first: Trial, is_stated: bool) -> list[Any]:
+    """Of pilot draws. These have the number 0, which is sure to exist, unless the truth follows from the number."""
+    truths = [first.truth, *(_pilot_draw(function, index, 0).truth for index in range(1, _FEWEST_DRAWS))]
+    counts = [truth.sum() for truth in truths]
+    if _takes_number(function) and all(np.array_equal(truth, first.truth) for truth in truths):
+        counts = counts[:1]
+        with contextlib.suppress(Exception):  # The file that it reads may end sooner.
+            for number in range(1, _MOST_DRAWS):
+                counts.append(_pilot_draw(function, number, number).truth.sum())
+    elif not is_stated and not min(counts) == max(counts) > 0:
+        counts += [_pilot_draw(function, index, 0).truth.sum() for index in range(_FEWEST_DRAWS, _MOST_DRAWS)]
+    return counts

@@ -70,7 +70,7 @@ class LocalWorkers:
             with jax.default_device(self.devices[0]):
                 return future.result().finish()
 
-        with _threads(job.threads) as in_a_thread:
+        with _threads(job.threads, waits=self.shares_plain_code) as in_a_thread:
             try:
                 yield from keep_busy(submit, wait, job, trials, lambda: job.threads)
             finally:
@@ -100,12 +100,12 @@ def keep_busy(
 
 
 @contextlib.contextmanager
-def _threads(count: int) -> Iterator[Callable[..., Future]]:
+def _threads(count: int, waits: bool = False) -> Iterator[Callable[..., Future]]:
     """It gives a function that starts a task on a device, under the caller's JAX settings.
 
-    At the end it waits for the tasks that have begun, so that none runs after a study. After Ctrl-C it does not.
+    If it `waits`, no task that has begun is still running at the end, except after Ctrl-C.
     """
-    pool, settings, is_interrupted = ThreadPoolExecutor(count), _jax_settings(), False
+    pool, settings = ThreadPoolExecutor(count), _jax_settings()
 
     def in_a_thread(device: Any, task: Callable[..., Any], *arguments: Any) -> Future:
         return pool.submit(_with_settings, settings | {jax.default_device: device}, task, *arguments)
@@ -113,10 +113,10 @@ def _threads(count: int) -> Iterator[Callable[..., Future]]:
     try:
         yield in_a_thread
     except KeyboardInterrupt:
-        is_interrupted = True
+        waits = False
         raise
     finally:
-        pool.shutdown(wait=not is_interrupted, cancel_futures=True)
+        pool.shutdown(wait=waits, cancel_futures=True)
 
 
 def _run_programs(work: Work) -> Work:
