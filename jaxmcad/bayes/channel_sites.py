@@ -19,9 +19,10 @@ from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.moves import Terms
 from jaxmcad.likelihood.objective import Point, evaluate, evaluate_directly
 from jaxmcad.numerics.arrays import divide, variation, weighted_sum
-from jaxmcad.numerics.shapes import Links, Matrices, Vector
+from jaxmcad.numerics.shapes import Links, Matrices, Stations, Vector
 
 _LEAST_GAIN = 0.01  # The least share of its cavity's variance that a site takes away, so that its own stays finite.
+_NO_DOUBT = 1e-6
 _TOL_FOR_DERIVATIVES, _MOST_FOR_DERIVATIVES = 1e-3, 30
 
 
@@ -108,7 +109,21 @@ def _sites(prior: Prior, cavity: Terms, log_odds: Vector, chances: Levels) -> tu
     mean = weighted_sum(weights * levels[:, None], k)  # μ / x°
     rest = off + weighted_sum(weights, k)  # 1 − μ, with its own digits.
     spread = weighted_sum(weights, (k - rest) ** 2) + off * (mean * x) ** 2  # Var(γ)
+    excess = divide(cavity.y, x) * spread
+    excess *= _unevenness(excess, cavity.weights)[:, None]
     # A doubtful channel can vary more than its cavity does. No Gaussian site can match that, so α is held under 1.
-    excess, least = divide(cavity.y, x) * spread, jnp.minimum(1 / (1 + levels.max() * x), _LEAST_GAIN)
+    least = jnp.minimum(1 / (1 + levels.max() * x), _LEAST_GAIN)
     extra, rest_of_variance = jnp.minimum(excess, rest - least), jnp.maximum(rest - excess, least)  # α − μ, and 1 − α
     return mean / rest, (mean + divide(extra, x)) / rest_of_variance
+
+
+def _unevenness(excess: Links, antennas: Stations) -> Stations:
+    """By how much the doubt at a station is stronger in some directions of its antennas than on average.
+
+    Doubt about a device adds variance in one direction alone, that of its channel's estimate. A site spreads it over
+    all M. That is right for a sum of many, but after n such terms the eigenvalues still have a root mean square of
+    √(1 + (M − 1) / n) times their mean. Rival explanations lie in the strong directions, so the mean understates them.
+    """
+    doubt = jnp.minimum(excess, 1)
+    one_over_count = jnp.sum(doubt**2, axis=1) / (doubt.sum(1) ** 2 + _NO_DOUBT)
+    return jnp.sqrt(1 + (antennas - 1) * one_over_count)

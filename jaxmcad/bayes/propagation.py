@@ -30,14 +30,15 @@ from jaxmcad.status import Outcome, Status, any_of, first_of, is_
 
 _LEAST_TOL = 1e-5
 _LIKELIEST_SWAP = 0.25
-_FEW_ANTENNAS = 0.63  # For each symbol. Up to about here, sites on the channels are the better kind.
+# Up to so many antennas for each symbol, sites on the channels are the better kind: with one level, and with several.
+_FEW_ANTENNAS, _FEW_WITH_LEVELS = 0.63, 1.01
 
 
 class ExpectationPropagation(PosteriorMethod):
     """A method for `posterior`, and a detector for `monte_carlo`: approximate, fast, deterministic and differentiable.
 
     It puts its Gaussian sites on the channels if the stations have at most 0.63 antennas for each symbol of a
-    signature, and on the activities if they have more.
+    signature, and on the activities if they have more. With a `power` of several levels, that limit is 1.
 
     Args:
         activity_rate: The prior probability of being active, for all devices or for each, or `"estimate"`. If none, a
@@ -75,7 +76,7 @@ class ExpectationPropagation(PosteriorMethod):
         most = self.max_iterations if limits.max_iterations is None else max(limits.max_iterations, 1)
         is_few = self._has_few_antennas
         if is_few is None and namespace(problem.antennas) is np:
-            is_few = bool(antennas_per_symbol(problem) <= _FEW_ANTENNAS)
+            is_few = bool(_are_few(antennas_per_symbol(problem), prior.power))
         return _by_propagation(problem, estimate, prior, tol, most, is_few)
 
 
@@ -83,7 +84,11 @@ def with_known_sites(method: Any, known: Knowledge) -> PosteriorMethod:
     """A copy that knows before tracing which kind of sites it needs, if the sizes say so."""
     if known.antennas_per_symbol is None:
         return method
-    return dataclasses.replace(method, _has_few_antennas=known.antennas_per_symbol <= _FEW_ANTENNAS)
+    return dataclasses.replace(method, _has_few_antennas=_are_few(known.antennas_per_symbol, method.power))
+
+
+def _are_few(for_each_symbol: Any, power: PowerPrior | None) -> Any:
+    return for_each_symbol <= (_FEW_ANTENNAS if power is None or power.levels.size == 1 else _FEW_WITH_LEVELS)
 
 
 class _Ending(NamedTuple):
@@ -103,7 +108,7 @@ def _by_propagation(
     if is_few is not None:
         ending = infer(ChannelSites() if is_few else ActivitySites(), jnp.array(True))
     else:
-        few = antennas_per_symbol(jax.lax.stop_gradient(problem)) <= _FEW_ANTENNAS
+        few = _are_few(antennas_per_symbol(jax.lax.stop_gradient(problem)), prior.power)
         zeros = jnp.zeros_like(estimate.activity)
         rate = zeros[0] if prior.rate is None else prior.rate
         ending = _Ending(Answer(zeros, zeros, rate), zeros, estimate.status)

@@ -38,7 +38,9 @@ def with_explicit_means(S, g, Y, rate):
         cavity, noise = means + solved.conj().T @ (Y - S @ means) / x[:, None], 1 / x - variances
         energy, gain = np.mean(abs(cavity) ** 2, axis=1) / noise, g / (g + noise)
         p = special.expit(special.logit(rate) + Y.shape[1] * (gain * energy - np.log1p(g / noise)))
-        share = np.minimum(p * gain * (1 + (1 - p) * gain * energy), np.maximum(gain, 0.99))
+        doubt = p * (1 - p) * gain**2 * energy
+        count = np.minimum(doubt, 1).sum() ** 2 / np.sum(np.minimum(doubt, 1) ** 2)
+        share = np.minimum(p * gain + doubt * np.sqrt(1 + (Y.shape[1] - 1) / count), np.maximum(gain, 0.99))
         variances += 0.1 * (noise * share / (1 - share) - variances)
         means += 0.1 * (cavity * ((p * gain - share) / (1 - share))[:, None] - means)
     return p
@@ -68,6 +70,17 @@ def test_it_makes_the_errors_that_it_expects_and_is_seldom_sure_of_them(antennas
         totals.append((made, expected))
     made, expected = np.sum(totals, axis=0)
     assert made > 300 and made == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.slow
+def test_it_settles_and_is_calibrated_with_levels_at_many_stations_and_little_doubt():
+    """Sites on the activities often run away here, and sites with evenly spread doubt are too sure of themselves."""
+    scenario = mcad.CellFree(200, 0, 10, 8, stations=10, activity_rate=0.1, sequences=2, power_error_db=2)
+    draws = [scenario.sample(jax.random.key(seed)) for seed in range(300)]
+    results = [mcad.posterior(problem, EP(0.1, power=mcad.PowerPrior.log_normal(2))) for problem, _ in draws]
+    p, truth = np.array([result.probability for result in results]), np.array([truth for _, truth in draws])
+    assert np.mean([result.converged for result in results]) > 0.98
+    assert 150 < np.sum((p > 0.5) != truth) < 1.3 * np.minimum(p, 1 - p).sum()
 
 
 def test_with_sequences_levels_and_an_estimated_rate():
