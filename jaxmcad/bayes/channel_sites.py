@@ -5,6 +5,7 @@ times an activity v, and the means are those of the linear estimate at a second 
 evaluations of the model, whatever the number of antennas.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -47,16 +48,17 @@ class ChannelSites(Sites):
 
         # Steps are taken in log(1 + a x°), which is a link's share of log det Σ_b. That is about a x° for a weak link,
         # and for a strong one it moves a by a factor, so that a strong device neither comes nor goes at once.
-        start, end = (jnp.log1p(jnp.stack([each.activity, each.variance]) * cavity.x) for each in (belief, target))
-        move = jnp.sum(end - start, axis=(0, 1))
+        start, end = (1 + jnp.stack([each.activity, each.variance]) * cavity.x for each in (belief, target))
+        way = jnp.log(end / start)
+        move = weighted_sum(jnp.ones(model.stations), way[0] + way[1])
         length = adapted(run.length, move, run.move, LONGEST_STEP)
-        activity, variance = divide(jnp.expm1(start + length * (end - start)), cavity.x)
+        activity, variance = divide(jnp.maximum(start * jnp.exp(length * way) - 1, 0), cavity.x)
         change = target.probability - belief.probability
         return run._replace(
             answer=answer,
             belief=belief,
             whitener=whitener,
-            gap=jnp.maximum(abs(change), abs(end - start).max((0, 1))),
+            gap=functools.reduce(jnp.maximum, jnp.maximum(*abs(way)), abs(change)),  # XLA's `max` is slower.
             proposal=Belief(activity, variance, belief.probability + length * change),
             move=move,
             length=length,
