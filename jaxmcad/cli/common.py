@@ -36,6 +36,11 @@ def add_scenario_flags(parser: argparse.ArgumentParser) -> None:
         groups[title].add_argument(flag(name), help=f"{field.metadata['help']} (default: {shown})", **how)
 
 
+def is_option(name: str) -> bool:
+    """Of any of our scenarios."""
+    return name in _FIELDS
+
+
 def value_type(name: str) -> Callable[[str], Any]:
     if name not in _FIELDS:
         raise ValueError(f"{name!r} is not a scenario parameter; choose from {', '.join(_FIELDS)}.")

@@ -58,10 +58,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    sweep = dict(_swept(*words) for words in flags.sweep)
+    has_own_detector = any(".py" in name for name in flags.solver or ())
+    sweep = dict(_swept(has_own_detector, *words) for words in flags.sweep)
     if len(sweep) < len(flags.sweep):
         raise ValueError("--sweep names a parameter twice; list all its values after one --sweep.")
-    scenario = common.scenario_from(flags, **{name: values[0] for name, values in sweep.items()})
+    scenario = common.scenario_from(flags, **{n: values[0] for n, values in sweep.items() if common.is_option(n)})
     common.check_plot(flags)
     if flags.metric is not None and (flags.plot is None or not sweep and flags.metric != _CURVES):
         raise ValueError("--metric chooses what --plot draws of a --sweep, so it needs both.")
@@ -129,16 +130,26 @@ def _show_what_is_left(error: BaseException) -> None:
         print(study)
 
 
-def _swept(name: str, *words: str) -> tuple[str, list[Any]]:
+def _swept(has_own_detector: bool, name: str, *words: str) -> tuple[str, list[Any]]:
     """A value with commas is a range, or one number for each station."""
     name = name.replace("-", "_")
-    convert = common.value_type(name)
+    convert: Any = {"tol": float, "max_iterations": common.whole_number}.get(name)
+    if convert is None:
+        convert = _number_or_text if has_own_detector and not common.is_option(name) else common.value_type(name)
     try:
         if words:
             return name, [tuple(map(convert, word.split(","))) if "," in word else convert(word) for word in words]
     except ValueError:
         pass
     raise ValueError(f"--sweep {name} needs one or more values of type {convert.__name__}, not {' '.join(words)!r}.")
+
+
+def _number_or_text(word: str) -> Any:
+    """For a parameter of a user's detector, whose type we do not know."""
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(word)
+    return word
 
 
 def _client(address: str | None) -> Any:

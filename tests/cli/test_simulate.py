@@ -115,3 +115,12 @@ def test_the_baselines_that_are_not_solvers_take_the_rate_and_the_count_from_the
     for curve in mcad.load_study("study.npz").curves:
         assert curve.exact_recovery.estimate == 1 and curve.unconverged == 0
         assert 0.003 < curve.channel_error.estimate < 0.015  # About 1 / (L snr).
+
+
+def test_a_sweep_may_name_a_limit_and_a_parameter_of_the_users_detector(run, tmp_path):
+    (tmp_path / "mine.py").write_text("def mine(seen, sign, tol):\n    return sign * tol * seen.problem.gains[0]\n")
+    sizes = "--network", "single-cell", "--devices", 24, "--active", 3, "--signature-length", 6, "--snr-db", -5, 5
+    options = "--solver", f"{tmp_path / 'mine.py'}:mine", "--trials", 2, "--output", tmp_path / "study.npz"
+    assert run("simulate", *sizes, *options, "--sweep", "sign", 1, -0.5, "--sweep", "tol", "1e-2")[0] == 0
+    points = [curve.point for curve in mcad.load_study(tmp_path / "study.npz").curves]
+    assert points == [{"sign": 1, "tol": 0.01}, {"sign": -0.5, "tol": 0.01}]
