@@ -74,13 +74,16 @@ def test_it_makes_the_errors_that_it_expects_and_is_seldom_sure_of_them(antennas
 
 @pytest.mark.slow
 def test_it_settles_and_is_calibrated_with_levels_at_many_stations_and_little_doubt():
-    """Sites on the activities often run away here, and sites with evenly spread doubt are too sure of themselves."""
+    """Sites on the activities often run away here, and sites with evenly spread doubt are too sure of themselves.
+
+    Errors are rare and come in bursts, so it takes this many trials to know their ratio to about 0.05.
+    """
     scenario = mcad.CellFree(200, 0, 10, 8, stations=10, activity_rate=0.1, sequences=2, power_error_db=2)
-    draws = [scenario.sample(jax.random.key(seed)) for seed in range(300)]
+    draws = [scenario.sample(jax.random.key(seed)) for seed in range(1500)]
     results = [mcad.posterior(problem, EP(0.1, power=mcad.PowerPrior.log_normal(2))) for problem, _ in draws]
     p, truth = np.array([result.probability for result in results]), np.array([truth for _, truth in draws])
     assert np.mean([result.converged for result in results]) > 0.98
-    assert 150 < np.sum((p > 0.5) != truth) < 1.3 * np.minimum(p, 1 - p).sum()
+    assert 750 < np.sum((p > 0.5) != truth) < 1.3 * np.minimum(p, 1 - p).sum()
 
 
 def test_with_sequences_levels_and_an_estimated_rate():
