@@ -53,7 +53,8 @@ def test_strict_promotion_and_another_generator_stop_nothing():
 def every_detector(key):
     trial = SCENARIO.trial(key)
     told = {"received": trial.received, "activity_rate": 0.1, "active_count": 21}
-    names = sorted(set(command_names()) - {"genie", "asymptotic"})
+    ours = {name for name, kind in command_names().items() if kind.__module__.startswith("jaxmcad.")}
+    names = sorted(ours - {"genie", "asymptotic"})  # Other tests define detectors of their own.
     return [mcad.detect(trial.problem, name, **told).scores for name in names]
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import jaxmcad as mcad
 from jaxmcad.numerics.tables import MixedRows
+from jaxmcad.programs.compiling import traced_anew
 
 DEVICES, LENGTH = 600, 20  # Enough devices for the products to go by blocks too.
 
@@ -22,13 +23,14 @@ def solve():
 
     def solve(problem):
         flags.clear()
-        solution = jax.block_until_ready(mcad.solve(problem))
+        solution = jax.block_until_ready(program(problem))
         jax.effects_barrier()
         return solution, list(flags)
 
-    with pytest.MonkeyPatch.context() as patch:
+    # The program is kept here, since JAX's caches may be emptied between two tests.
+    with pytest.MonkeyPatch.context() as patch, traced_anew():
         patch.setattr(MixedRows, "forms", forms)
-        solve(mcad.Problem(*instance(0, 1.0), upper=np.inf))
+        program = jax.jit(mcad.solve).lower(mcad.Problem(*instance(0, 1.0), upper=np.inf)).compile()
     return solve
 
 
