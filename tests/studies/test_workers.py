@@ -22,6 +22,13 @@ def four_cores(monkeypatch):
     monkeypatch.setattr(threads, "usable_cores", lambda: 4)
 
 
+def write_control_groups(root, files):
+    for name, text in {"../../../proc/self/cgroup": "0::/job/step\n", **files}.items():
+        path = (root / "sys/fs/cgroup" / name).resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+
+
 def threads_used(monkeypatch, **options):
     names = set()
 
@@ -75,10 +82,7 @@ def test_a_plain_function_is_called_in_order_in_one_thread_unless_more_are_asked
 )
 def test_affinity_and_quotas(files, cores, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
-    for name, text in {"../../../proc/self/cgroup": "0::/job/step\n", **files}.items():
-        path = (tmp_path / "sys/fs/cgroup" / name).resolve()
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text)
+    write_control_groups(tmp_path, files)
     assert usable_cores(tmp_path) == cores
 
 
@@ -107,10 +111,7 @@ def test_the_clock_stands_still_while_it_is_paused(monkeypatch):
 )
 def test_a_containers_memory_limit(files, free, tmp_path, monkeypatch):
     monkeypatch.setattr("psutil.virtual_memory", lambda: types.SimpleNamespace(available=64_000))
-    for name, text in {"../../../proc/self/cgroup": "0::/job/step\n", **files}.items():
-        path = (tmp_path / "sys/fs/cgroup" / name).resolve()
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text)
+    write_control_groups(tmp_path, files)
     assert free_memory(tmp_path) == free
 
 
