@@ -1,6 +1,8 @@
-"""Products in float32, which are about twice as fast, while the optimum is still far away.
+"""Evaluations with fewer digits, while the optimum is still far away.
 
-An evaluation that turns out to need more digits is done again in float64, and so are all later ones.
+Far from the optimum a larger rounding error does no harm, so fewer evaluations are refined. And with one station, the
+products are in float32, which is about twice as fast. An evaluation that turns out to need more digits is done again in
+float64, and so are all later ones.
 """
 
 import dataclasses
@@ -37,28 +39,33 @@ class _Attempt(NamedTuple):
     next_in_float32: Flag
 
 
-def evaluate(model: Model, activity: Vector, tol: Scalar, in_float32: Flag) -> tuple[Point, Flag]:
-    """The point, and whether the next one can be in float32. A point that ends a run is always in float64."""
-    table, accuracy = model._table, stopping.ACCURACY * tol
+def evaluate(model: Model, activity: Vector, tol: Scalar, in_float32: Flag, is_last: Flag) -> tuple[Point, Flag]:
+    """The point, and whether the next one can be in float32. A point that ends a run always has all its digits."""
+    table = model._table
     if not isinstance(table, MixedRows):
-        return objective.evaluate(model, activity, accuracy), jnp.array(False)
+        point, growth = objective.evaluate_directly(model, activity)
+        fall = jnp.where(is_last, 0, _distance(model, point) ** 2)  # About twice what f has still to fall.
+        return objective.refined(model, point, growth, stopping.ACCURACY * jnp.maximum(tol, fall)), jnp.array(False)
 
     def attempt(last: _Attempt) -> _Attempt:
         switched = dataclasses.replace(model, _table=table._replace(in_float32=last.next_in_float32))
-        point = objective.evaluate(switched, activity, accuracy)
-        measured = point.activity, point.gradient, point.scale, model.upper
-        goes_on = point.is_finite & (stopping.distance(*measured) >= tol)
-        distance, error = jnp.minimum(stopping.scaled_distance(*measured), 1), _error(model, point.whitener)
+        point = objective.evaluate(switched, activity, stopping.ACCURACY * tol)
+        goes_on = point.is_finite & (stopping.distance(activity, point.gradient, point.scale, model.upper) >= tol)
+        distance, error = _distance(model, point), _error(model, point.whitener)
         suffices = goes_on & (error < _SHARE * distance**2)
         # A Newton step takes the distance to about 0.3 times its square.
         will_suffice = goes_on & (error < _SHARE * (0.3 * distance**2) ** 2)
         return _Attempt(point, suffices | ~last.next_in_float32, last.next_in_float32 & will_suffice)
 
     # A loop of one or two turns, so that the evaluation is compiled only once.
-    last = repeat_while(
-        lambda last: ~last.is_final, attempt, _Attempt(Point.blank(model), jnp.array(False), in_float32)
-    )
+    first = _Attempt(Point.blank(model), jnp.array(False), in_float32 & ~is_last)
+    last = repeat_while(lambda last: ~last.is_final, attempt, first)
     return last.point, last.next_in_float32
+
+
+def _distance(model: Model, point: Point) -> Scalar:
+    """From the optimum, in the scaled variables. However far it is, it counts as 1 at most."""
+    return jnp.minimum(stopping.scaled_distance(point.activity, point.gradient, point.scale, model.upper), 1)
 
 
 def _error(model: Model, whitener: Matrices) -> Scalar:

@@ -71,22 +71,27 @@ def evaluate_directly(model: Model, activity: Activity) -> tuple[Point, Scalar]:
 
 
 def evaluate(model: Model, activity: Activity, accuracy: Scalar | float = 0.0) -> Point:
-    """All that solvers need, from `activity` alone, so that nothing drifts.
+    """All that solvers need, from `activity` alone, so that nothing drifts. `accuracy` bounds its rounding error."""
+    return refined(model, *evaluate_directly(model, activity), accuracy)
 
-    If its rounding error may be over `accuracy`, it is done again in the basis where Σ_b = I, which loses no digits.
-    """
-    point, growth = evaluate_directly(model, activity)
+
+def refined(model: Model, point: Point, growth: Scalar, accuracy: Scalar | float) -> Point:
+    """If the point's error may be over `accuracy`, evaluate again in the basis where Σ_b = I, which loses no digits."""
     error = jnp.finfo(growth.dtype).eps * model.length * growth
+    is_accurate = (error < accuracy) | (growth < factors.HARMLESS_GROWTH)  # False for NaN too.
+    has_fallbacks = model.has_fallbacks or growth.dtype != jnp.float64  # In float32 they are the usual path.
+
+    def exact_whitener() -> Matrices:
+        return model.exact_whitener(point.activity) if has_fallbacks else jnp.nan * point.whitener
 
     def again() -> Point:
         # The first whitener serves unless it has no right digit at all.
-        basis = only_if(~(error < 0.1), lambda: model.exact_whitener(activity), point.whitener)
-        better, _ = evaluate_directly(model.through(basis), activity)
+        basis = only_if(~(error < 0.1), exact_whitener, point.whitener)
+        better, _ = evaluate_directly(model.through(basis), point.activity)
         return better._replace(whitener=better.whitener @ basis)
 
-    is_accurate = (error < accuracy) | (growth < factors.HARMLESS_GROWTH)  # False for NaN too.
-    # In float32 this fallback is the usual path. With several stations, every few hundredth instance needs it.
-    if model.has_fallbacks or growth.dtype != jnp.float64 or model.stations > 1:
+    # With several stations, a device is often near enough to one of them to need this.
+    if has_fallbacks or model.stations > 1:
         return only_if(~is_accurate, again, point)
     return point._replace(objective=jnp.where(is_accurate, point.objective, jnp.nan))
 

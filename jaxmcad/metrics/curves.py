@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, by_device, top_k_metrics
+from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, by_device, several_sent, top_k_metrics
 from jaxmcad.metrics.intervals import PartialRate, Rate, of_metric, rates, ratio
 from jaxmcad.metrics.tally import Tally
 from jaxmcad.metrics.thresholds import STANDARD, Thresholds
@@ -79,11 +79,10 @@ class ErrorCurve:
         if not np.isin(active, (0, 1)).all():
             raise ValueError("truth must hold only 0 and 1.")
         sequences = as_count("sequences", sequences)
-        if (
-            active.shape[1] % sequences
-            or (active.reshape(len(active), active.shape[1] // sequences, sequences).sum(2) > 1).any()
-        ):
-            raise ValueError(f"truth must hold at most one 1 among each device's {sequences} sequences.")
+        if active.shape[1] % sequences:
+            raise ValueError(f"sequences ({sequences}) must divide the number of columns ({active.shape[1]}).")
+        if fault := several_sent(active > 0, sequences):
+            raise fault[1]
         found, problem = types.SimpleNamespace(scores=values.astype(float)), types.SimpleNamespace(sequences=sequences)
         trials = types.SimpleNamespace(problem=problem, truth=active, number=0)
         terms = top_k_metrics(found, trials)

@@ -47,6 +47,13 @@ def by_device(detection: Any, trial: Any) -> tuple[Scores, Marks]:
     return np.where(active > sent[best].reshape(active.shape), -np.inf, scores[best].reshape(active.shape)), active
 
 
+def several_sent(sent: Marks, sequences: int) -> tuple[int, ValueError] | None:
+    """The first trial in which a device has sent more than one sequence, if there is one, and the error for it."""
+    is_wrong = (sent.reshape(len(sent), sent.shape[1] // sequences, sequences).sum(2) > 1).any(1)
+    cause = f"truth must hold at most one 1 among each device's {sequences} sequences."
+    return (int(is_wrong.argmax()), ValueError(cause)) if is_wrong.any() else None
+
+
 def _declared(detection: Any, trial: Any, at_half: bool) -> Marks:
     """The devices over 0.5, or else as many as are active."""
     count = None if at_half else np.sum(trial.truth > 0, axis=-1)

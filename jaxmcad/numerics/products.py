@@ -94,18 +94,23 @@ def overlaps(left: Columns, right: Columns) -> Float[Array, "*B F F"]:
 
 def sandwich(outer: Matrices, hermitian: Matrices | None = None) -> Matrices:
     """outer H outerᴴ, where H is I by default."""
+    if hermitian is not None:
+        return unpack(packed_sandwich(adjoint(outer), pack(hermitian)))
     u, v = outer.real, outer.imag
-    if hermitian is None:
-        return unpack(jnp.concatenate([u + v, v - u], -1) @ jnp.concatenate([u, v], -1).mT)
-    packed, both = pack(hermitian), jnp.concatenate([u, v], -1)
-    return unpack(both @ jnp.block([[packed, -packed.mT], [packed.mT, packed]]) @ both.mT)
+    return unpack(jnp.concatenate([u + v, v - u], -1) @ jnp.concatenate([u, v], -1).mT)
 
 
 def packed_sandwich(inner: Matrices, packed: Float[Array, "*B L L"]) -> Float[Array, "*B L L"]:
-    """innerᴴ H inner, from a packed H to a packed result. Its transpose, which reverse mode runs, is fast."""
-    both, n = jnp.concatenate([inner.real, inner.imag], -1), inner.shape[-1]
-    (uu, uv), (vu, vv) = (jnp.split(rows, [n], -1) for rows in jnp.split(both.mT @ (packed @ both), [n], -2))
-    return uu + vv + (vu - uv).mT
+    """innerᴴ H inner, from a packed H to a packed result. That is stackedᵀ blocks stacked, in real matrices."""
+    stacked = jnp.concatenate([inner.real, inner.imag], -2)
+    blocks = jnp.block([[packed, packed.mT], [-packed.mT, packed]])
+    # H is on the left of both products, so that reverse mode too has no transposed left operand, which is slow.
+    return _plain_product(_plain_product(blocks, stacked).mT, stacked).mT
+
+
+def _plain_product(left: Array, right: Array) -> Array:
+    """The barriers keep XLA from merging a neighbouring transposition into the product."""
+    return lax.optimization_barrier(lax.optimization_barrier(left) @ right)
 
 
 def between(left: Matrices, right: Matrices) -> Callable[[Matrices], Matrices]:

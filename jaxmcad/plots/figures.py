@@ -45,7 +45,7 @@ def plot_errors(curves: Study | ErrorCurve | Iterable[ErrorCurve], ax: "Axes | N
     for curve, style in zip(listed, styles_of(listed, ax), strict=True):
         missed, false = curve.missed_detection, curve.false_alarm
         seen = (missed.estimate > 0) & (false.estimate > 0)
-        name = as_text(label_of(curve)) + _unconverged([curve])
+        name = as_text(label_of(curve)) + _failed_trials([curve])
         if seen.any():
             few = len(set(zip(false.estimate[seen], missed.estimate[seen], strict=True))) < 4
             ax.plot(false.estimate[seen], missed.estimate[seen], label=name, markevery=None if few else 0.15, **style)
@@ -103,7 +103,7 @@ def plot_sweep(
         estimate, low, high = np.array(rates).T
         bounded = logarithmic & (estimate == 0)
         estimate[bounded] = np.nan
-        ax.plot(x, estimate, label=as_text(name) + _unconverged(curves) + _gaps(rates), **style)
+        ax.plot(x, estimate, label=as_text(name) + _failed_trials(curves) + _gaps(rates), **style)
         drawn = np.isfinite(estimate)
         ax.vlines(
             x[drawn], low[drawn], np.nan_to_num(high[drawn], posinf=estimate[drawn]), color=style["color"], lw=0.7
@@ -226,7 +226,7 @@ def _gaps(rates: list[Rate]) -> str:
     return " (not recorded)" if late == [0] * len(rates) else " (some trials only)" if late else ""
 
 
-def _unconverged(curves: Iterable[ErrorCurve]) -> str:
+def _failed_trials(curves: Iterable[ErrorCurve]) -> str:
     counts = np.sum([(curve.unconverged, curve.invalid_problems) for curve in curves], axis=0)
     pairs = zip(counts, ("unconverged", "invalid"), strict=True)
     return "".join(f" ({count} {kind})" for count, kind in pairs if count)

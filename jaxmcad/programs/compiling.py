@@ -64,9 +64,9 @@ class Programs:
             program = self._found[key] = self._obtain(*key, afresh=True)
         return jax.tree.map(np.asarray, program(*leaves))
 
-    def prepare(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def prepare(self, function: Callable[..., Any], *arguments: Any, options: Options = QUICK) -> None:
         """Get the program ready for arguments of these shapes, unless another thread has begun to."""
-        key, _ = _flattened(function, arguments, QUICK)
+        key, _ = _flattened(function, arguments, options)
         if key not in self._locks:
             self._program(key)
 

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from jaxmcad.numerics.arrays import aligned_empty
 from jaxmcad.numerics.shapes import Count
 from jaxmcad.programs.compiling import Programs, Static
+from jaxmcad.programs.options import QUICK, Options
 
 
 class Mapped(NamedTuple):
@@ -26,19 +27,20 @@ class Mapped(NamedTuple):
     shared: tuple[Any, ...]
     width: int  # The rows that the program has room for.
     side_by_side: bool  # An accelerator is faster under `vmap`, and a CPU takes one row at a time.
+    options: Options = QUICK
 
     def __call__(self, rows: PyTree) -> PyTree:
         total, results = len(jax.tree.leaves(rows)[0]), []
         for start in range(0, total, self.width):
             count = min(self.width, total - start)
             part = rows if count == total else rows_of(rows, slice(start, start + count))
-            result = self.programs.run(_over_rows, *self._arguments(part, count))
+            result = self.programs.run(_over_rows, *self._arguments(part, count), options=self.options)
             results.append(result if count == self.width else rows_of(result, slice(count)))
         return joined(results)
 
     def prepare(self, rows: PyTree) -> None:
         """Get the program ready for rows like these."""
-        self.programs.prepare(_over_rows, *self._arguments(rows_of(rows, slice(1)), 1))
+        self.programs.prepare(_over_rows, *self._arguments(rows_of(rows, slice(1)), 1), options=self.options)
 
     def _arguments(self, rows: PyTree, count: int) -> tuple[Any, ...]:
         rows = rows if count == self.width else jax.tree.map(self._widened, rows)

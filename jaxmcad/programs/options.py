@@ -13,6 +13,10 @@ Options = tuple[tuple[str, Any], ...]
 # JAX 0.12 no longer has it, so this option can go once we require 0.12.
 DIRECT = (("xla_cpu_use_fusion_emitters", False),)
 QUICK = (*DIRECT, ("xla_backend_optimization_level", 1))  # It runs about as fast.
+# For our own work on a batch, in float64. Every core has a batch of its own, so no loop need be shared among them. And
+# a plain sum is accurate enough. Without these passes, our programs compile in a fifth less time and run as fast.
+_NEEDLESS_PASSES = "cpu-parallel-task-assigner,tree_reduction_rewriter,while-loop-invariant-code-motion"
+IN_BATCHES = (*QUICK, ("xla_disable_hlo_passes", _NEEDLESS_PASSES))
 QUICKEST = (*DIRECT, ("xla_backend_optimization_level", 0))  # It runs at half the speed.
 
 

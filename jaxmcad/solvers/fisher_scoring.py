@@ -7,6 +7,7 @@ Each iteration judges the last proposal, and then makes the next. Far from the o
 import dataclasses
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxmcad.likelihood import costs, curvature, early_passes, stopping, working_set
@@ -40,7 +41,8 @@ class FisherScoring(Solver):
     command_name: ClassVar = "fisher-scoring"
 
     def without_fallbacks(self) -> "Solver | None":
-        return _WithoutFallbacks() if type(self) is FisherScoring else None
+        # JAX's search for NaN would take the mark of a missing fallback for a fault.
+        return _WithoutFallbacks() if type(self) is FisherScoring and not jax.debug_nans.value else None
 
     def view(self, model: Model) -> Model:
         return early_passes.with_float32(model.conditioned())
@@ -56,7 +58,7 @@ class FisherScoring(Solver):
         )
 
     def evaluate(self, model: Model, activity: Vector, state: State, context: StepContext) -> tuple[Point, State]:
-        point, in_float32 = early_passes.evaluate(model, activity, context.tol, state.in_float32 & ~context.is_last)
+        point, in_float32 = early_passes.evaluate(model, activity, context.tol, state.in_float32, context.is_last)
         return point, state._replace(in_float32=in_float32)
 
     def step(self, model: Model, point: Point, state: State, context: StepContext) -> tuple[Vector, State, Work]:

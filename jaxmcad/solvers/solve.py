@@ -49,7 +49,7 @@ def solve(
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as ActiveSet(), not {solver!r}.")
     first_try = solver.without_fallbacks()
-    if first_try is not None and is_eager(problem, key, initial, tol) and not jax.debug_nans.value:
+    if first_try is not None and is_eager(problem, key, initial, tol):
         solution = solve_with(problem, first_try, key, initial, tol, max_iterations, history)
         if not needs_fallback(jax.device_get(solution.status)):
             return solution

@@ -12,7 +12,16 @@ from jaxtyping import Bool, Float, Int
 from jaxmcad.detectors.decisions import Marks, Scores, half_is_threshold
 from jaxmcad.detectors.failure import Failure
 from jaxmcad.detectors.functions import definition
-from jaxmcad.metrics.functions import AT_HALF, TOP_K, Metric, as_ratio, by_device, channel_error, top_k_metrics
+from jaxmcad.metrics.functions import (
+    AT_HALF,
+    TOP_K,
+    Metric,
+    as_ratio,
+    by_device,
+    channel_error,
+    several_sent,
+    top_k_metrics,
+)
 from jaxmcad.programs import clock
 from jaxmcad.programs.mapped import rows_of
 from jaxmcad.status import OUTCOMES, Outcome
@@ -118,12 +127,8 @@ class Work:
             self._measure_users(name, self.job.metrics)
 
     def _require_one_sequence(self) -> None:
-        sequences = self.job.sizes.sequences
-        if sequences > 1 and not self.job.source.is_ours:
-            is_wrong = (self.trials.sent.reshape(self.count, -1, sequences).sum(2) > 1).any(1)
-            if is_wrong.any():
-                cause = f"truth must hold at most one 1 among each device's {sequences} sequences."
-                self._fail("The scenario", int(is_wrong.argmax()), ValueError(cause))
+        if not self.job.source.is_ours and (fault := several_sent(self.trials.sent, self.job.sizes.sequences)):
+            self._fail("The scenario", *fault)
 
     def _detect(self, name: str) -> None:
         if not self.count:
@@ -132,11 +137,17 @@ class Work:
         parts = self._collect(f"Detector {name!r}", coming, lambda part: len(part.scores))
         if not self.count:
             return
-        found, trials = Detections.joined(parts), self.trials.trial(slice(0, self.count))
-        self.found[name] = found, (clock.now() - start) / self.count
-        metrics = top_k_metrics(found, trials)
-        metrics |= {rule: channel_error(found, trials, rule == AT_HALF) for rule in channel_rules(self.job, name)}
-        self.measured[name] = {metric: np.array(terms, float).T for metric, terms in metrics.items()}
+        self.found[name] = Detections.joined(parts), (clock.now() - start) / self.count
+        self._measure_ours(name)
+
+    def _measure_ours(self, name: str) -> None:
+        found, trials = self.found[name][0], self.trials.trial(slice(0, self.count))
+        try:
+            metrics = top_k_metrics(found, trials)
+            metrics |= {rule: channel_error(found, trials, rule == AT_HALF) for rule in channel_rules(self.job, name)}
+            self.measured[name] = {metric: np.array(terms, float).T for metric, terms in metrics.items()}
+        except Exception as error:  # They take all trials at once, so none of them is done.
+            self._fail(f"Measuring detector {name!r}", 0, error)
 
     def _measure_users(self, name: str, metrics: Mapping[str, Metric]) -> None:
         def values(measure: Metric) -> Iterator[tuple[float, float]]:

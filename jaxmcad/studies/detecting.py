@@ -131,10 +131,10 @@ def _programs(job: Job, name: str, to: Sizes | None) -> list[Mapped]:
     may_give_channels = job.keeps_channels and (signal or not setup.is_built_in)
     signals = signal * footprint.of_received(sizes) + may_give_channels * footprint.of_channels(sizes)
     setups = [setup]
-    if setup.first_try is not None and not jax.debug_nans.value:  # That would take its NaN for a fault.
+    if setup.first_try is not None:
         setups.insert(0, dataclasses.replace(setup, detector=setup.first_try))
-    row_bytes = footprint.of_problem(sizes) + signals
-    return [job.mapped(_detect, each, job.limits, Static(may_give_channels), row_bytes=row_bytes) for each in setups]
+    row_bytes, shared = footprint.of_problem(sizes) + signals, (job.limits, Static(may_give_channels))
+    return [job.mapped(_detect, each, *shared, row_bytes=row_bytes, is_ours=setup.is_built_in) for each in setups]
 
 
 def _rows(job: Job, name: str, seen: Observation, to: Sizes | None, truth: Callable[[], Any]) -> Observation:

@@ -8,6 +8,7 @@ from jaxmcad.detector import Limits, Setup
 from jaxmcad.metrics.functions import Metric
 from jaxmcad.programs.compiling import Programs
 from jaxmcad.programs.mapped import Mapped
+from jaxmcad.programs.options import IN_BATCHES, QUICK
 from jaxmcad.scenarios.facts import Sizes
 from jaxmcad.studies.padding import shared_sizes
 from jaxmcad.studies.sources.source import Source
@@ -43,10 +44,11 @@ class Job(NamedTuple):
         """Whether anything may read the detectors' channel estimates."""
         return self.channels or bool(self.metrics)
 
-    def mapped(self, function: Callable[..., Any], *shared: Any, row_bytes: int) -> Mapped:
+    def mapped(self, function: Callable[..., Any], *shared: Any, row_bytes: int, is_ours: bool = False) -> Mapped:
         """A program for this job's batches. `row_bytes` is the size of one trial's arguments and results."""
         width = self.batch_size if self.side_by_side else rows_in_a_call(row_bytes)
-        return Mapped(self.programs, function, shared, width, self.side_by_side)
+        options = IN_BATCHES if is_ours and self.x64 else QUICK  # A user's code may need what that leaves out.
+        return Mapped(self.programs, function, shared, width, self.side_by_side, options)
 
     def paddings(self, numbers: range, solves: float, signal: bool) -> list[tuple[range, Sizes | None]]:
         """These trials in one or two parts, each with the sizes to pad it to. The arguments are `shared_sizes`'s."""
