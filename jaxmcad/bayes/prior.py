@@ -3,6 +3,7 @@
 On or off is the case Q = J = 1. The activity rate is given for all devices, given for each, or estimated.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -133,4 +134,11 @@ def checked_prior(problem: Problem, rate: Any, power: PowerPrior | None) -> Prio
     else:
         rate, devices = as_numbers("activity_rate", rate, real=True), problem.gains.shape[1] // problem.sequences
         require_shape("activity_rate", rate, (), (devices,), meaning="one value or one for each device")
-    return Prior(rate, PowerPrior([1.0]) if power is None else power, problem.sequences, power is None)
+    return Prior(rate, _one_level() if power is None else power, problem.sequences, power is None)
+
+
+@functools.cache
+def _one_level() -> PowerPrior:
+    """It is made once, since that takes a tenth of a small posterior's time. NumPy's arrays suit any device."""
+    with jax.ensure_compile_time_eval(), jax.enable_x64(False):
+        return jax.device_get(PowerPrior([1.0]))

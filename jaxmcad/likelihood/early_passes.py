@@ -18,7 +18,7 @@ from jaxmcad.numerics.matrices import squared, trace
 from jaxmcad.numerics.shapes import Flag, Matrices, Scalar, Vector
 from jaxmcad.numerics.tables import MixedRows, Rows
 
-_SHARE = 0.1  # The bound on the error of f, as a share of the squared distance, which is about twice the fall to come.
+_SHARE = 0.1  # Float32 serves while its error in f is under this share of the squared distance from the optimum.
 _SMALLEST = 2e5  # With a smaller D L², the products are too small a part of an iteration.
 
 
@@ -40,30 +40,32 @@ class _Attempt(NamedTuple):
 
 
 def evaluate(model: Model, activity: Vector, tol: Scalar, in_float32: Flag, is_last: Flag) -> tuple[Point, Flag]:
-    """The point, and whether the next one can be in float32. A point that ends a run always has all its digits."""
+    """The point, and whether the next one can be in float32. The last one of a run always has all its digits."""
     table = model._table
     if not isinstance(table, MixedRows):
         point, growth = objective.evaluate_directly(model, activity)
-        fall = jnp.where(is_last, 0, _distance(model, point) ** 2)  # About twice what f has still to fall.
+        # This is about twice the height of f over its minimum.
+        fall = jnp.where(is_last, 0, _capped_distance(model, point) ** 2)
         return objective.refined(model, point, growth, stopping.ACCURACY * jnp.maximum(tol, fall)), jnp.array(False)
 
     def attempt(last: _Attempt) -> _Attempt:
         switched = dataclasses.replace(model, _table=table._replace(in_float32=last.next_in_float32))
         point = objective.evaluate(switched, activity, stopping.ACCURACY * tol)
-        goes_on = point.is_finite & (stopping.distance(activity, point.gradient, point.scale, model.upper) >= tol)
-        distance, error = _distance(model, point), _error(model, point.whitener)
-        suffices = goes_on & (error < _SHARE * distance**2)
+        measure = stopping.distance(activity, point.gradient, point.scale, model.upper)
+        is_unconverged = point.is_finite & (measure >= tol)
+        distance, error = _capped_distance(model, point), _error(model, point.whitener)
+        suffices = is_unconverged & (error < _SHARE * distance**2)
         # A Newton step takes the distance to about 0.3 times its square.
-        will_suffice = goes_on & (error < _SHARE * (0.3 * distance**2) ** 2)
+        will_suffice = is_unconverged & (error < _SHARE * (0.3 * distance**2) ** 2)
         return _Attempt(point, suffices | ~last.next_in_float32, last.next_in_float32 & will_suffice)
 
-    # A loop of one or two turns, so that the evaluation is compiled only once.
+    # If float32 did not suffice, a second turn is in float64. In a loop, the evaluation is compiled only once.
     first = _Attempt(Point.blank(model), jnp.array(False), in_float32 & ~is_last)
     last = repeat_while(lambda last: ~last.is_final, attempt, first)
     return last.point, last.next_in_float32
 
 
-def _distance(model: Model, point: Point) -> Scalar:
+def _capped_distance(model: Model, point: Point) -> Scalar:
     """From the optimum, in the scaled variables. However far it is, it counts as 1 at most."""
     return jnp.minimum(stopping.scaled_distance(point.activity, point.gradient, point.scale, model.upper), 1)
 

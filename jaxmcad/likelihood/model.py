@@ -50,11 +50,12 @@ class Model(eqx.Module):
     _gains: Links  # g_bn / σ_b². A link is a pair of a station and a device.
     _table: Table | Rows | MixedRows | None  # A faster way to apply the columns, if the stations share them.
     _root: Matrices  # `covariance` is root rootᴴ − shift `noise`. The root holds more digits than `covariance` does.
-    _shift: Float[Array, "B 1 1"]
-    _covariance_change: Matrices | None  # Zero, with the derivative of `covariance` that the constant root lacks.
+    _shift: Float[Array, "B 1 1"]  # It was added to C_b, so that a singular one has a Cholesky factor too.
+    _covariance_change: Matrices | None  # C − stop_gradient(C). It is 0, but lets JAX differentiate by C.
     _rounding: Stations  # The relative error of C_b's entries, or 0 if no covariance was rounded.
     _eps: float = eqx.field(static=True)  # The precision in which the problem was stored.
-    # Without its fallbacks, a program compiles much sooner. An instance that needs one then gets NaN in its place.
+    # Fallbacks are rare, slow paths: `exact_whitener`, a second evaluation with one station, and a Newton step on all
+    # devices. Without them a program compiles much sooner. An instance that needs one then gets NaN in its place.
     has_fallbacks: bool = eqx.field(static=True, default=True)
 
     # Sizes.
@@ -132,7 +133,7 @@ class Model(eqx.Module):
         )
 
     def data_and_noise(self) -> Matrices:
-        """C_b + σ_b² I, which is positive definite even where C_b is singular."""
+        """C_b + σ_b² I and the tiny shift, which is positive definite even where C_b is singular."""
         return self.covariance + (1 + self._shift) * self.noise
 
     def data_factors(self) -> tuple[Matrices, Matrices]:

@@ -77,7 +77,7 @@ def best_move(terms: Terms, low: Scalar, high: Scalar) -> Scalar:
     That is no proof, but in the tests it always finds the global minimum that the roots of a polynomial give.
     """
     eps = jnp.finfo(terms.x.dtype).eps
-    # Closer to the pole at 1 + d x = 0, the update of Σ⁻¹ would be all rounding error. The next sweep goes on.
+    # Stop just before the pole at 1 + d x = 0, where Σ⁻¹ would be all rounding error. The next sweep can go further.
     low = jnp.maximum(low, -divide(1 - jnp.sqrt(eps), terms.x.max()))
     # The search measures moves in units of 1 / (the largest x), so that its squares cannot overflow.
     unit = jnp.max(jnp.where(terms.weights > 0, terms.x, 0))
@@ -91,7 +91,7 @@ def best_move(terms: Terms, low: Scalar, high: Scalar) -> Scalar:
     search = _descend(terms, search._replace(rounds=jnp.array(0)), floor, ceiling, damped=True)
     # This is `terms.changes`, in the layout that is faster for one device.
     changes = jnp.sum(terms.weights * _term(search.moves[:, None], terms.x, terms.y), axis=1)
-    # Near convergence the changes differ by rounding only, and the search from 0 is the one that has settled.
+    # Near convergence the changes differ by rounding only. Then prefer the last search, which started from 0.
     best = search.moves[jnp.argmin(changes.at[-1].add(-16 * eps))]
     # A move to a bound is returned as exactly that bound.
     return jnp.where(unit == 0, 0, jnp.where(best == floor, low, jnp.where(best == ceiling, high, best / unit)))

@@ -79,10 +79,10 @@ def refined(model: Model, point: Point, growth: Scalar, accuracy: Scalar | float
     """If the point's error may be over `accuracy`, evaluate again in the basis where Σ_b = I, which loses no digits."""
     error = jnp.finfo(growth.dtype).eps * model.length * growth
     is_accurate = (error < accuracy) | (growth < factors.HARMLESS_GROWTH)  # False for NaN too.
-    has_fallbacks = model.has_fallbacks or growth.dtype != jnp.float64  # In float32 they are the usual path.
+    may_fall_back = model.has_fallbacks or growth.dtype != jnp.float64  # In float32 they are the usual path.
 
     def exact_whitener() -> Matrices:
-        return model.exact_whitener(point.activity) if has_fallbacks else jnp.nan * point.whitener
+        return model.exact_whitener(point.activity) if may_fall_back else jnp.nan * point.whitener
 
     def again() -> Point:
         # The first whitener serves unless it has no right digit at all.
@@ -91,7 +91,7 @@ def refined(model: Model, point: Point, growth: Scalar, accuracy: Scalar | float
         return better._replace(whitener=better.whitener @ basis)
 
     # With several stations, a device is often near enough to one of them to need this.
-    if has_fallbacks or model.stations > 1:
+    if may_fall_back or model.stations > 1:
         return only_if(~is_accurate, again, point)
     return point._replace(objective=jnp.where(is_accurate, point.objective, jnp.nan))
 

@@ -25,6 +25,8 @@ def likeness(model: Model, devices: Int[Array, "F"]) -> Float[Array, "F D"]:
     overlaps = products.product(jnp.matmul, products.among(units, devices).conj().map(lambda part: part.mT), units)
     shares = divide(energies, energies.max(0))  # Their squares then fit in float32.
     shares = divide(shares, jnp.linalg.norm(shares, axis=0))
+    if overlaps.real.ndim == 2:  # The stations share the columns, so the sum over them is a product of matrices.
+        return overlaps.squared() * (shares[:, devices].T @ shares)
     return jnp.sum(shares[:, devices, None] * overlaps.squared() * shares[:, None], axis=0)
 
 

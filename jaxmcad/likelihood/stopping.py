@@ -28,7 +28,7 @@ def unclipped(activity: Vector, gradient: Vector, scale: Vector) -> Vector:
     return activity - divide(divide(gradient, scale), scale)
 
 
-def breaches(activity: Vector, gradient: Vector, scale: Vector, upper: Vector) -> Float[Array, "measures D"]:
+def violations(activity: Vector, gradient: Vector, scale: Vector, upper: Vector) -> Float[Array, "measures D"]:
     """Each device's share of each measure.
 
     The paper's measure alone is blind to scale: where all estimates are tiny it passes far from the optimum. In float32
@@ -40,14 +40,15 @@ def breaches(activity: Vector, gradient: Vector, scale: Vector, upper: Vector) -
 
 def distance(activity: Vector, gradient: Vector, scale: Vector, upper: Vector) -> Scalar:
     """What must fall under the tolerance."""
-    return jnp.linalg.norm(breaches(activity, gradient, scale, upper), axis=1).max()
+    return jnp.linalg.norm(violations(activity, gradient, scale, upper), axis=1).max()
 
 
 def gradient_offset(activity: Vector, scale: Vector, tol: Scalar) -> Vector:
     """A gradient to solve for in place of 0, well within the tolerance, at which the rule is met sooner.
 
     An idle device near a station has a tiny estimate and a huge √h. The paper's measure counts its gradient in full if
-    that is negative, however close the optimum, but only its estimate if it is positive. So aim slightly above it.
+    that is negative, however close the optimum, but only its estimate if it is positive. So solve for a gradient that
+    is slightly above 0.
 
     Together these devices may use a quarter of the tolerance. It bounds a norm, so each gets that over √(their number).
     """

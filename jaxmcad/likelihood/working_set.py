@@ -30,16 +30,21 @@ def occupancy(priorities: Vector) -> Scalar:
 
 
 def compute_on(
-    priorities: Vector, fits: Flag, compute: Callable[[Chosen], T], needed: Flag, otherwise: T, failed: T | None = None
+    priorities: Vector,
+    fits: Flag,
+    compute: Callable[[Chosen], T],
+    needed: Flag,
+    otherwise: T,
+    if_too_many: T | None = None,
 ) -> T:
     """If `needed`, `compute` on the working set if the free devices fit into it, and otherwise on all devices.
 
-    If `failed` is given, it stands in for that fallback, which is then not compiled.
+    If `if_too_many` is given, it stands in for that fallback, which is then not compiled.
     """
     size = costs.working_size(priorities.size)
     if size == priorities.size:
         return only_if(needed, lambda: compute(jnp.arange(size)), otherwise)
     result = only_if(needed & fits, lambda: compute(lax.top_k(priorities.astype(jnp.float32), size)[1]), otherwise)
-    if failed is not None:
-        return choose(needed & ~fits, failed, result)
+    if if_too_many is not None:
+        return choose(needed & ~fits, if_too_many, result)
     return only_if(needed & ~fits, lambda: compute(jnp.arange(priorities.size)), result)

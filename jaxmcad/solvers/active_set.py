@@ -52,18 +52,19 @@ def select(
     activity: Vector, gradient: Vector, upper: Vector, context: StepContext, schedule: Schedule
 ) -> Bool[Array, "D"]:
     """The paper's active set: the devices whose gradient points into the box, and is larger than their threshold."""
-    is_zero, is_full, size = activity == 0, activity == upper, abs(gradient)
+    is_zero, is_full, magnitude = activity == 0, activity == upper, abs(gradient)
     k = context.iteration.astype(gradient.dtype)
-    at_zero, at_upper = jnp.max(size * is_zero), jnp.max(size * is_full)  # The largest gradients in those groups.
-    for_zero, for_upper, for_inside = schedule(k, at_zero, at_upper, context.tol, activity.size)
-    return jnp.where(is_zero, -gradient > for_zero, jnp.where(is_full, gradient > for_upper, size > for_inside))
+    largest_at_zero, largest_at_upper = jnp.max(magnitude * is_zero), jnp.max(magnitude * is_full)
+    delta_zero, delta_upper, delta_inside = schedule(k, largest_at_zero, largest_at_upper, context.tol, activity.size)
+    elsewhere = jnp.where(is_full, gradient > delta_upper, magnitude > delta_inside)
+    return jnp.where(is_zero, -gradient > delta_zero, elsewhere)
 
 
 def repair(chosen: Bool[Array, "D"], point: Point, upper: Vector, tol: Scalar) -> Bool[Array, "D"]:
     """Where the chosen devices have nothing left to gain, lower the thresholds: take all that keep the rule unmet.
 
-    If every device's breach were under tol / (2 √D), their norm would be under tol / 2.
+    If every device's violation were under tol / (2 √D), their norm would be under tol / 2.
     """
-    breach = stopping.breaches(point.activity, point.gradient, point.scale, upper)
-    is_stuck = jnp.linalg.norm(breach * chosen, axis=1).max() < tol / 2
-    return chosen | (is_stuck & (breach.max(0) > tol / (2 * chosen.size**0.5)))
+    violation = stopping.violations(point.activity, point.gradient, point.scale, upper)
+    is_stuck = jnp.linalg.norm(violation * chosen, axis=1).max() < tol / 2
+    return chosen | (is_stuck & (violation.max(0) > tol / (2 * chosen.size**0.5)))

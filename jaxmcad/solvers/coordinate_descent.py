@@ -27,7 +27,7 @@ class _Sweep(NamedTuple):
 
 
 class CoordinateDescent(Solver):
-    """The paper's algorithm 1: each iteration minimises f exactly along every device, in a fresh random order."""
+    """The paper's algorithm 1: each iteration minimises f along every device, in a fresh random order."""
 
     command_name: ClassVar = "coordinate-descent"
 

@@ -69,19 +69,21 @@ class FisherScoring(Solver):
         priorities = working_set.priority(point, model.upper)
         fits = _fits_working_set(model, priorities, context.iteration)
         is_newton = is_accepted & _is_near(scaled_distance, fits, context.iteration)
-        aimed, low = _with_offset(search, context), _fraction_to_boundary(search)
+        shifted, low = _with_offset(search, context), _fraction_to_boundary(search)
 
         def scoring_step() -> tuple[Vector, Work]:
-            proposal = scoring.propose(aimed, low, model.upper)
+            proposal = scoring.propose(shifted, low, model.upper)
             return proposal, Work.of_pass(search.activity, proposal)
 
         def newton_step(chosen: Chosen) -> tuple[Vector, Work]:
-            return newton.propose(model, point, aimed, chosen, low, trust_radius, scaled_distance, context.tol)
+            return newton.propose(model, point, shifted, chosen, low, trust_radius, scaled_distance, context.tol)
 
         # Exactly one of the two kinds of step is computed.
-        result = only_if(~is_newton, scoring_step, (search.activity, Work.none()))
-        failed = None if model.has_fallbacks else (jnp.nan * search.activity, Work.none())
-        proposal, work = working_set.compute_on(priorities, fits, newton_step, is_newton, result, failed)
+        scored = only_if(~is_newton, scoring_step, (search.activity, Work.none()))
+        nan_result = None if model.has_fallbacks else (jnp.nan * search.activity, Work.none())
+        proposal, work = working_set.compute_on(
+            priorities, fits, newton_step, needed=is_newton, otherwise=scored, if_too_many=nan_result
+        )
         return proposal, State(search, trust_radius, is_newton, state.in_float32), work
 
 
@@ -111,12 +113,12 @@ def _trust_region(state: State, is_accepted: Flag) -> Scalar:
 
 
 def _fraction_to_boundary(search: Search) -> Vector:
-    """Lower bounds. An overshoot to 0 is slow to undo, so a device with a √h > 0.1 falls only to a / 5."""
+    """Lower bounds. An overshoot to 0 is slow to undo, so where a_n √h_n > 0.1, a_n falls only to a_n / 5."""
     return jnp.where(search.activity * search.fisher.scale > 0.1, search.activity / 5, 0)
 
 
 def _with_offset(search: Search, context: StepContext) -> Search:
-    """Aim at `stopping.gradient_offset`. It changes with each step, which would make a long run oscillate."""
+    """Subtract `stopping.gradient_offset` from the gradient. It fades in a long run, which it would make oscillate."""
     offset = stopping.gradient_offset(search.activity, search.fisher.scale, context.tol)
     return search._replace(gradient=search.gradient - offset / _lateness(context.iteration) ** 2)
 

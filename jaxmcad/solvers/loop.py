@@ -17,7 +17,7 @@ History = dict[str, Shaped[Array, "rows"]]
 
 
 class Run(NamedTuple):
-    answer: Point  # If the run ended now: the lowest point so far, or for a baseline the last finite one.
+    answer: Point  # The point that met the rule. Until then, the lowest one, or for a baseline the last finite one.
     lowest: Scalar  # The least f of all answers so far.
     proposal: Vector  # What to evaluate next.
     state: PyTree  # The algorithm's own.

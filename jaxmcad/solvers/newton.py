@@ -18,16 +18,16 @@ _FLAT = 0.2  # A direction is flat if its curvature, in the scaled variables, is
 def propose(
     model: Model,
     point: Point,
-    search: Search,
+    shifted: Search,
     chosen: Chosen,
     low: Vector,
     trust_radius: Scalar,
     scaled_distance: Scalar,
     tol: Scalar,
 ) -> tuple[Vector, Work]:
-    """The next estimate, in which only the chosen devices have moved."""
-    fisher = search.fisher.among(chosen)
-    start, gradient, upper = point.activity[chosen], search.gradient[chosen], model.upper[chosen]
+    """The next estimate, in which only the chosen devices have moved. It follows the gradient in `shifted`."""
+    fisher = shifted.fisher.among(chosen)
+    start, gradient, upper = point.activity[chosen], shifted.gradient[chosen], model.upper[chosen]
     reach = divide(trust_radius, fisher.scale)
     floor, ceiling = jnp.maximum(low[chosen], start - reach), jnp.minimum(upper, start + reach)
 

@@ -60,14 +60,15 @@ def minimise_quadratic(
         # An exact line search along the trial step, of which at most the whole is taken, so as to stay in the box.
         hessian_step = hessian(step)
         descent, curvature = -last.gradient @ step, step @ hessian_step
-        # That share is min(1, descent / curvature), and 1 where the curvature is not positive.
-        share = jnp.where(descent > 0, descent / jnp.maximum(curvature, descent), 0)
+        # That fraction is min(1, descent / curvature), and 1 where the curvature is not positive.
+        fraction = jnp.where(descent > 0, descent / jnp.maximum(curvature, descent), 0)
         return _Pass(
-            position=last.position + share * step,
-            gradient=last.gradient + share * hessian_step,
-            step=step * ((share > 0) & (curvature > 0)),  # After a useless step, the conjugate directions start anew.
+            position=last.position + fraction * step,
+            gradient=last.gradient + fraction * hessian_step,
+            # After a useless step, the conjugate directions start anew.
+            step=step * ((fraction > 0) & (curvature > 0)),
             hessian_step=hessian_step,
-            length=jnp.minimum(last.length * jnp.maximum(_OVERSHOOT * share, _MOST_SHRINKING), _LONGEST),
+            length=jnp.minimum(last.length * jnp.maximum(_OVERSHOOT * fraction, _MOST_SHRINKING), _LONGEST),
             passes=last.passes + 1,
         )
 
@@ -78,7 +79,7 @@ def minimise_quadratic(
     first = _Pass(zeros, first_gradient, zeros, zeros, zeros[0] + _OVERSHOOT, jnp.array(0))
     last = repeat_while(unfinished, advance, first)
     # Devices that are on their way to a bound land on it exactly.
-    target, inside = last.position - last.gradient, jnp.clip(start + divide(last.position, scale), low, high)
-    end = jnp.where(scale == 0, start, jnp.where(target <= floor, low, jnp.where(target >= ceiling, high, inside)))
+    target, reached = last.position - last.gradient, jnp.clip(start + divide(last.position, scale), low, high)
+    end = jnp.where(scale == 0, start, jnp.where(target <= floor, low, jnp.where(target >= ceiling, high, reached)))
     passes = jnp.maximum(last.passes, 1)
     return end, Work(jnp.array(start.size), passes * start.size, passes * jnp.sum(end != start))

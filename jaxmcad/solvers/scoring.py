@@ -51,7 +51,7 @@ def _barzilai_borwein(search: Search, move: Vector, gradient_change: Vector, fis
 
 
 class _DualSearch(NamedTuple):
-    trial: Stations  # The multipliers to try next.
+    trial: Stations  # The multipliers λ to try next.
     best: Stations
     lowest: Scalar  # The negative of the dual function at `best`.
     is_exact: Flag
@@ -68,27 +68,28 @@ def propose(search: Search, low: Vector, high: Vector) -> Vector:
     So guess λ, see which devices that puts on a bound, and solve for a new λ. It is exact once those devices stay the
     same. Before that it can cycle, so a round that does not improve the dual function is halved.
 
-    Here pull = −length ∇f / √h. The negative of the dual function, which is to be minimised, is ½ ‖λ‖² + zᵀ (u − z /
-    2), with u = pull − Vᵀ λ and z = clip(u).
+    Here pull = −length ∇f / √h. With u = pull − Vᵀ λ and z = clip(u), the negative of the dual function is
+
+        ½ ‖λ‖² + zᵀ (u − z / 2)
     """
     scale, coupling = search.fisher
     pull = -search.length * divide(search.gradient, scale)
     floor = (low - search.activity) * scale
     ceiling = jnp.where(scale > 0, (high - search.activity) * scale, 0)  # Where the scale is 0, `high` may be infinite.
 
-    def side(step: Vector) -> Int[Array, "D"]:
+    def side(u: Vector) -> Int[Array, "D"]:
         """1 over the box, −1 under it, and 0 inside."""
-        return (step >= ceiling).astype(jnp.int8) - (step <= floor)
+        return (u >= ceiling).astype(jnp.int8) - (u <= floor)
 
     def advance(last: _DualSearch) -> _DualSearch:
-        step = pull - last.trial @ coupling
-        inside, clipped = side(step) == 0, jnp.clip(step, floor, ceiling)
-        dual = last.trial @ last.trial / 2 + clipped @ (step - clipped / 2)
-        target = search.fisher.core(inside) @ (coupling @ jnp.where(inside, pull, clipped))
-        is_exact = jnp.all(side(pull - target @ coupling) == side(step))
-        onward = _DualSearch(target, last.trial, dual, is_exact, last.rounds + 1)
+        u = pull - last.trial @ coupling
+        inside, z = side(u) == 0, jnp.clip(u, floor, ceiling)
+        negative_dual = last.trial @ last.trial / 2 + z @ (u - z / 2)
+        next_trial = search.fisher.core(inside) @ (coupling @ jnp.where(inside, pull, z))
+        is_exact = jnp.all(side(pull - next_trial @ coupling) == side(u))
+        onward = _DualSearch(next_trial, last.trial, negative_dual, is_exact, last.rounds + 1)
         halved = last._replace(trial=(last.trial + last.best) / 2, rounds=last.rounds + 1)
-        return choose(is_exact | (dual < last.lowest), onward, halved)
+        return choose(is_exact | (negative_dual < last.lowest), onward, halved)
 
     zeros = jnp.zeros_like(coupling[:, 0])
     first = _DualSearch(zeros, zeros, zeros[0] + jnp.inf, jnp.array(False), jnp.array(0))
