@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Num, Shaped
 
+from jaxmcad.basis import tap_axis
 from jaxmcad.numerics import roots
 from jaxmcad.numerics.arrays import as_count, as_numbers, namespace, require_shape, station_hint
 from jaxmcad.numerics.matrices import adjoint
@@ -27,9 +28,18 @@ class Given(NamedTuple):
     noise_power: Shaped[AnyArray, "*B"]
     antennas: Shaped[AnyArray, "*B"] | None
     upper: Shaped[AnyArray, "*D"]
+    channel_basis: Shaped[AnyArray, "... L P"] | None = None
+    channel_mean: Shaped[AnyArray, "B D ... M"] | None = None
 
 
-def checked_shapes(signatures: Any, gains: Any, noise_power: Any, antennas: Any = None, upper: Any = 1.0) -> Given:
+def checked_shapes(
+    signatures: Any,
+    gains: Any,
+    noise_power: Any,
+    antennas: Any = None,
+    upper: Any = 1.0,
+    channel_basis: Any = None,
+) -> Given:
     signatures, gains = as_numbers("signatures", signatures), as_numbers("gains", gains, real=True)
     if signatures.ndim != 2 or signatures.size == 0:
         raise ValueError(f"signatures must have shape (L, D), and not be empty, but has shape {signatures.shape}.")
@@ -45,7 +55,31 @@ def checked_shapes(signatures: Any, gains: Any, noise_power: Any, antennas: Any 
         _one_or_each("noise_power", noise_power, len(gains), "station"),
         None if antennas is None else _one_or_each("antennas", antennas, len(gains), "station"),
         _one_or_each("upper", upper, columns, "column of signatures"),
+        None if channel_basis is None else _checked_basis(channel_basis, (*gains.shape, len(signatures))),
     )
+
+
+def _checked_basis(channel_basis: Any, sizes: tuple[int, ...]) -> Shaped[AnyArray, "... L P"]:
+    """`sizes` are B, D and L."""
+    basis = as_numbers("channel_basis", channel_basis)
+    if basis.shape[:-1] not in (sizes[2:], sizes[1:], sizes) or not basis.size:
+        shapes = ", or ".join(f"({', '.join(map(str, sizes[first:]))}, P)" for first in (2, 1, 0))
+        raise ValueError(
+            f"channel_basis must have shape {shapes}, which are (L, P), (D, L, P) and (B, D, L, P), but has shape "
+            f"{basis.shape}."
+        )
+    return basis
+
+
+def with_checked_mean(given: Given, channel_mean: Any, received: Shaped[AnyArray, "B L M"] | None) -> Given:
+    if channel_mean is None:
+        return given
+    if received is None:
+        raise ValueError("channel_mean needs Y itself, and not only its covariance: use Problem.from_received.")
+    mean, taps = as_numbers("channel_mean", channel_mean), tap_axis(given.channel_basis)
+    meaning = "which is (B, D, P, M)" if taps else "which is (B, D, M) without a channel_basis"
+    require_shape("channel_mean", mean, (*given.gains.shape, *taps, received.shape[-1]), meaning=meaning)
+    return given._replace(channel_mean=mean)
 
 
 def _one_or_each(name: str, value: Any, size: int, owner: str) -> Shaped[AnyArray, "*size"]:
@@ -60,13 +94,13 @@ def checked_covariance(covariance: Any, given: Given) -> Shaped[AnyArray, "B L L
     return matrix
 
 
-def checked_sequences(sequences: Any, given: Given) -> int:
-    if isinstance(sequences, jax.core.Tracer):
-        raise TypeError("sequences sets a shape, so it cannot be traced: make it a static argument.")
-    sequences, columns = as_count("sequences", sequences), given.signatures.shape[1]
-    if columns % sequences:
-        raise ValueError(f"sequences ({sequences}) must divide the number of columns of signatures ({columns}).")
-    return sequences
+def checked_divisor(name: str, value: Any, whole: int, of_what: str) -> int:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} sets a shape, so it cannot be traced: make it a static argument.")
+    count = as_count(name, value)
+    if whole % count:
+        raise ValueError(f"{name} ({count}) must divide {of_what} ({whole}).")
+    return count
 
 
 def checked_extras(extras: Any) -> dict[str, Shaped[AnyArray, "..."]] | None:
@@ -107,6 +141,12 @@ def checked_received(
     return blocks, counts if np.ptp(counts) else counts[0]
 
 
+def is_live(signal: Shaped[AnyArray, "B L M"]) -> Bool[AnyArray, "B M"]:
+    """An antenna whose samples are all 0 is not counted, unless all of its station's are like that."""
+    has_signal = (signal != 0).any(1)
+    return has_signal | ~has_signal.any(1, keepdims=True)
+
+
 def live_antennas(signal: Shaped[AnyArray, "B L M"], counts: Num[AnyArray, "..."]) -> Num[AnyArray, "..."]:
     """`counts`, less the antennas that hold only zeros. One traced count cannot become several, so it becomes NaN."""
     xp = namespace(signal)
@@ -118,9 +158,9 @@ def live_antennas(signal: Shaped[AnyArray, "B L M"], counts: Num[AnyArray, "..."
 
 
 def model_faults(given: Given) -> Findings:
-    signatures, gains, noise_power, antennas, upper = given
+    signatures, gains, noise_power, antennas, upper, basis, mean = given
     with np.errstate(invalid="ignore"):
-        return {
+        found = {
             Outcome.signatures_not_finite: ~_is_finite(signatures),
             Outcome.gains_not_finite: ~_is_finite(gains),
             Outcome.gains_negative: (gains < 0).any(),
@@ -128,6 +168,12 @@ def model_faults(given: Given) -> Findings:
             Outcome.antennas_invalid: antennas is not None and ~((antennas >= 1) & (antennas % 1 == 0)).all(),
             Outcome.upper_invalid: ~(upper > 0).all(),
         }
+    if basis is not None:
+        found[Outcome.channel_basis_not_finite] = ~_is_finite(basis)
+    if mean is not None:
+        found[Outcome.channel_mean_not_finite] = ~_is_finite(mean)
+        found[Outcome.channel_mean_without_gains] = (namespace(upper).asarray(upper) != 1).any()
+    return found
 
 
 def covariance_faults(covariance: Shaped[AnyArray, "B L L"], root: Root) -> Findings:

@@ -21,13 +21,15 @@ from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem
 from jaxmcad.status import Outcome, Status, first_of, is_settled
 
-Need = Literal["received", "known_gains", "activity_rate", "active_count", "truth"]
+Need = Literal["received", "known_gains", "activity_rate", "active_count", "truth", "rayleigh", "no_mean"]
 _IN_WORDS: dict[Need, str] = {
     "received": "the received signal Y",
     "known_gains": "known gains",
     "activity_rate": "the share of active devices",
     "active_count": "the number of active devices",
     "truth": "the true activity",
+    "rayleigh": "flat Rayleigh fading",
+    "no_mean": "channels with no mean, since its powers have several levels",
 }
 
 
@@ -104,14 +106,15 @@ class Detection(eqx.Module):
 
     Args:
         scores: A real number for each device, of shape (D,). A higher score means that it is likelier to be active.
-        channels: Estimates of √(a g) h, of shape (B, D, M), if the detector has its own.
+        channels: Estimates of √(a g) h, if the detector has its own. Their shape is (B, D, M), or (B, D, P, M) if the
+            problem has a `channel_basis`.
         converged: Whether the detector met its own stopping rule. A study counts the trials in which it did not.
         status: How it ended. By default it is `returned` or `not_converged`.
         estimate: The `Solution` behind the scores, if the detector solved for one.
     """
 
     scores: Vector
-    channels: Complex[Array, "B D M"] | None
+    channels: Complex[Array, "B D ... M"] | None
     converged: Flag
     status: Status
     estimate: Any = eqx.field(repr=False)
@@ -119,7 +122,7 @@ class Detection(eqx.Module):
     def __init__(
         self,
         scores: Float[ArrayLike, "D"],
-        channels: Complex[ArrayLike, "B D M"] | None = None,
+        channels: Complex[ArrayLike, "B D ... M"] | None = None,
         converged: ArrayLike = True,
         *,
         status: Status | None = None,
@@ -184,6 +187,8 @@ class Knowledge:
         power = self.power if own is None else own
         if power is None:
             self.require("known_gains", self.how_to_give_power)
+        else:
+            self.require("no_mean")
         return power
 
 
@@ -223,6 +228,12 @@ class Detector(eqx.Module):
 
     @abc.abstractmethod
     def run(self, seen: Observation, limits: Limits) -> Detection: ...
+
+
+def lacking_for_channels(basis: str | None, mean: str | None) -> dict[Need, str]:
+    """Each argument says, in the user's own terms, what gives the channels a basis or a mean, if anything does."""
+    reasons: dict[Need, str | None] = {"rayleigh": basis or mean, "no_mean": mean}
+    return {need: reason for need, reason in reasons.items() if reason}
 
 
 def require_proper_rate(detector: Detector, rate: Any) -> None:

@@ -5,13 +5,14 @@ from jaxtyping import Complex, Float
 
 from jaxmcad.numerics.arrays import resized
 from jaxmcad.numerics.shapes import AnyArray
-from jaxmcad.problem import Problem, assembled
+from jaxmcad.problem import Problem, with_fields
 
 
 def resized_problem(problem: Problem, length: int, devices: int) -> Problem:
     """A problem of NumPy arrays, padded with symbols that hold only noise and with devices that no station hears.
 
     That changes f by a constant. A smaller size takes the padding off again. The problem may be a batch.
+    One with a basis or a mean is never padded.
     """
     *batch, old_length, old_devices = problem.signatures.shape
     if (old_length, old_devices) == (length, devices):
@@ -28,19 +29,12 @@ def resized_problem(problem: Problem, length: int, devices: int) -> Problem:
         return result
 
     noise, upper = problem.noise_power.reshape(*batch, -1, 1), problem.upper
-    return assembled(
-        {
-            "signatures": resized(problem.signatures, (*batch, length, devices)),
-            "gains": resized(problem.gains, (*batch, stations, devices)),
-            "covariance": padded(problem.covariance, noise),
-            "noise_power": problem.noise_power,
-            "antennas": problem.antennas,
-            "upper": resized(upper, (*batch, devices), 1) if upper.ndim > len(batch) else upper,
-            "sequences": problem.sequences,
-            "extras": problem.extras,
-            "_root": (
-                padded(copy, noise),
-                root._replace(factor=padded(root.factor, np.sqrt(noise + root.shift[..., 0]))),
-            ),
-        }
+    padded_root = root._replace(factor=padded(root.factor, np.sqrt(noise + root.shift[..., 0])))
+    return with_fields(
+        problem,
+        signatures=resized(problem.signatures, (*batch, length, devices)),
+        gains=resized(problem.gains, (*batch, stations, devices)),
+        covariance=padded(problem.covariance, noise),
+        upper=resized(upper, (*batch, devices), 1) if upper.ndim > len(batch) else upper,
+        _root=(padded(copy, noise), padded_root),
     )

@@ -21,7 +21,8 @@ from jaxmcad.numerics.roots import Root
 from jaxmcad.numerics.shapes import AnyArray
 from jaxmcad.status import Findings, raise_known
 
-_FIELDS = ("signatures", "gains", "covariance", "noise_power", "antennas", "upper", "sequences", "extras")
+_FIELDS = (*Given._fields, "covariance", "sequences", "hypotheses", "extras")
+_COMPLEX = ("signatures", "channel_basis", "channel_mean")
 REAL_DATA = (
     "The data are real-valued, but the model is for complex data. Probabilities will be too close to 0 and 1, and the "
     "check of fit is not reliable."
@@ -46,6 +47,15 @@ class Problem(eqx.Module):
             estimates and probabilities keep an entry for each column. Rates and counts are of devices.
         extras: A dict of arrays, with whatever else the receiver knows, such as the devices' positions. Our own
             detectors ignore it. It reaches your detectors and metrics, also through `jit` and `vmap`.
+        channel_basis: U, if a channel varies within a signature, as it does in OFDM. Over the L symbols the channel is
+            then U h, where h has P independent entries of variance g. Its shape is (L, P), or (D, L, P) with a basis
+            for each column, or (B, D, L, P) with one for each link. Channels then have the shape (B, D, P, M).
+        hypotheses: J. Of a device's `sequences` columns, each J in a row are guesses at one sequence, such as its
+            frequency offsets. Counting adds their scores, and does not ask which was right.
+
+    Attributes:
+        channel_mean: As given to `from_received`, or None.
+        received: Y, if there is a `channel_mean`, since the covariance does not then say enough. Otherwise None.
 
     Raises:
         ValueError: Naming the argument that is wrong. Traced values cannot raise; `Solution.status` reports them.
@@ -65,7 +75,12 @@ class Problem(eqx.Module):
     antennas: Float[Array, "*B"] | None
     upper: Float[Array, "*D"]
     sequences: int = eqx.field(static=True)
-    extras: dict[str, Shaped[Array, "..."]] | None = None  # For a problem that an earlier version pickled.
+    # The defaults are for a problem that an earlier version pickled.
+    extras: dict[str, Shaped[Array, "..."]] | None = None
+    channel_basis: Complex[Array, "... L P"] | None = None
+    channel_mean: Complex[Array, "B D ... M"] | None = None
+    received: Complex[Array, "B L M"] | None = None
+    hypotheses: int = eqx.field(static=True, default=1)
     # The root can be more exact than `covariance`. The copy beside it shows even the slightest change to that field.
     _root: tuple[Complex[Array, "B L L"], Root] = eqx.field(repr=False, kw_only=True)
 
@@ -81,12 +96,14 @@ class Problem(eqx.Module):
         upper: Float[ArrayLike, "*D"] = 1.0,
         sequences: int = 1,
         extras: Mapping[str, ArrayLike] | None = None,
+        channel_basis: Complex[ArrayLike, "... L P"] | None = None,
+        hypotheses: int = 1,
     ) -> None:
-        given = checks.checked_shapes(signatures, gains, noise_power, antennas, upper)
+        given = checks.checked_shapes(signatures, gains, noise_power, antennas, upper, channel_basis)
         matrix = checks.checked_covariance(covariance, given)
         with np.errstate(invalid="ignore"):
             root = roots.of_covariance(_constant(matrix), _rounding(matrix))
-        for name, value in _checked_fields(given, sequences, extras, matrix, root).items():
+        for name, value in _checked_fields(given, matrix, root, sequences, hypotheses, extras).items():
             setattr(self, name, value)
 
     @standard_numerics
@@ -94,7 +111,8 @@ class Problem(eqx.Module):
         """A copy with other values for some of the constructor's arguments, checked as the constructor checks them.
 
         Args:
-            **fields: The new values, as in `problem.replace(noise_power=2.0)`.
+            **fields: The new values, as in `problem.replace(noise_power=2.0)`. A problem that has a `channel_mean`
+                can be given another, or None.
 
         Returns:
             The new problem.
@@ -104,14 +122,17 @@ class Problem(eqx.Module):
         if unknown:
             raise TypeError(f"{unknown[0]} is not a field of Problem, which has {', '.join(_FIELDS)}.")
         values = {name: getattr(self, name) for name in _FIELDS} | fields
+        mean = values.pop("channel_mean")
         if "covariance" in fields:
+            if mean is not None:
+                raise ValueError("covariance cannot be replaced beside a channel_mean: use Problem.from_received.")
             return Problem(**values)
         # The data stay as they are, with all the digits of their root.
-        covariance, sequences, extras = (values.pop(name) for name in ("covariance", "sequences", "extras"))
-        given = checks.checked_shapes(**values)
+        covariance, *others = (values.pop(name) for name in ("covariance", "sequences", "hypotheses", "extras"))
+        given = checks.with_checked_mean(checks.checked_shapes(**values), mean, self.received)
         checks.checked_covariance(covariance, given)
         raise_known(checks.model_faults(given))
-        return assembled(_stored_fields(given, sequences, extras) | {"covariance": covariance, "_root": self._root})
+        return with_fields(self, **_stored_fields(given, *others), received=None if mean is None else self.received)
 
     @classmethod
     @standard_numerics
@@ -125,6 +146,9 @@ class Problem(eqx.Module):
         upper: Float[ArrayLike, "*D"] = 1.0,
         sequences: int = 1,
         extras: Mapping[str, ArrayLike] | None = None,
+        channel_basis: Complex[ArrayLike, "... L P"] | None = None,
+        channel_mean: Complex[ArrayLike, "B D ... M"] | None = None,
+        hypotheses: int = 1,
     ) -> "Problem":
         """The problem for the received signal Y.
 
@@ -133,9 +157,13 @@ class Problem(eqx.Module):
         of a `Trial` can be given as it is.
 
         Args:
-            signatures: As in `Problem`, and so are `gains`, `noise_power`, `upper`, `sequences` and `extras`.
+            signatures: As in `Problem`, and so are `gains`, `noise_power`, `upper`, `sequences`, `extras`,
+                `channel_basis` and `hypotheses`.
             received: Y, of shape (B, L, M), or a list of (L, M_b) arrays if the stations' antenna counts differ. Its
                 squared magnitude is in the unit of the gains.
+            channel_mean: The known mean of an active device's channels, such as a line of sight, in the unit of Y. Its
+                shape is (B, D, M), or (B, D, P, M) with a `channel_basis`, where M is the most antennas that a station
+                has. `gains` is then the power of the scattered part alone, and `upper` must be 1.
 
         Returns:
             The problem, with its `antennas` set.
@@ -148,8 +176,30 @@ class Problem(eqx.Module):
         if not jnp.iscomplexobj(signal) or namespace(signal) is np and signal.any() and not signal.imag.any():
             warnings.warn(REAL_DATA, stacklevel=3)
         antennas = checks.live_antennas(signal, antennas)
-        root = signal / namespace(antennas).sqrt(antennas).reshape(-1, 1, 1)
-        return from_root(signatures, gains, root, noise_power, antennas, upper, sequences=sequences, extras=extras)
+        options: dict[str, Any] = {"sequences": sequences, "hypotheses": hypotheses, "extras": extras}
+        options |= {"channel_basis": channel_basis, "channel_mean": channel_mean}
+        return from_signal(signatures, gains, signal, noise_power, antennas, upper, **options)
+
+
+@standard_numerics
+def from_signal(
+    signatures: Shaped[ArrayLike, "L D"],
+    gains: Shaped[ArrayLike, "B D"],
+    signal: Shaped[AnyArray, "B L M"],
+    noise_power: ArrayLike,
+    antennas: Shaped[AnyArray, "*B"],
+    upper: ArrayLike = 1.0,
+    *,
+    channel_mean: ArrayLike | None = None,
+    **options: Any,
+) -> Problem:
+    """The problem for a checked Y and its stations' antennas. `options` are those of `from_root`."""
+    root = signal / namespace(antennas).sqrt(antennas).reshape(-1, 1, 1)
+    problem = from_root(signatures, gains, root, noise_power, antennas, upper, **options)
+    if channel_mean is None:
+        return problem
+    # `upper` is given again, since the stored one is traced under `jit`, and could not raise.
+    return with_fields(problem, received=_stored(signal, complex)).replace(channel_mean=channel_mean, upper=upper)
 
 
 @standard_numerics
@@ -162,12 +212,15 @@ def from_root(
     upper: ArrayLike = 1.0,
     *,
     sequences: int = 1,
+    hypotheses: int = 1,
     extras: Mapping[str, ArrayLike] | None = None,
+    channel_basis: ArrayLike | None = None,
 ) -> Problem:
     """The problem whose covariance is root rootᴴ."""
     root = namespace(root).asarray(root, complex)
-    given = checks.checked_shapes(signatures, gains, noise_power, antennas, upper)
-    return assembled(_checked_fields(given, sequences, extras, square(root), roots.of_wide(_constant(root))))
+    given = checks.checked_shapes(signatures, gains, noise_power, antennas, upper, channel_basis)
+    data = square(root), roots.of_wide(_constant(root))
+    return _assembled(_checked_fields(given, *data, sequences, hypotheses, extras))
 
 
 def in_use(problem: Problem) -> tuple[Problem, Root]:
@@ -195,9 +248,7 @@ def exact_covariance(problem: Problem) -> Complex[np.ndarray, "B L L"]:
 
 def without_extras(problem: Problem) -> Problem:
     """What our own algorithms work on. Then `extras` cost them no new program, and need have no derivative."""
-    if problem.extras is None:
-        return problem
-    return assembled({name: getattr(problem, name) for name in (*_FIELDS, "_root")} | {"extras": None})
+    return problem if problem.extras is None else with_fields(problem, extras=None)
 
 
 def faults_of(problem: Problem) -> Findings:
@@ -206,7 +257,7 @@ def faults_of(problem: Problem) -> Findings:
 
 
 def given_in(problem: Problem) -> Given:
-    return Given(problem.signatures, problem.gains, problem.noise_power, problem.antennas, problem.upper)
+    return Given(*(getattr(problem, name) for name in Given._fields))
 
 
 def has_known_gains(upper: ArrayLike) -> Bool[AnyArray, ""]:
@@ -242,6 +293,13 @@ def require_antennas(problem: Problem, caller: str) -> None:
         raise ValueError(f"{caller} needs the number of antennas: give the Problem antennas=M.")
 
 
+def require_rayleigh(problem: Problem, caller: str) -> None:
+    require_single(problem)
+    for option in ("channel_basis", "channel_mean"):
+        if getattr(problem, option) is not None:
+            raise ValueError(f"{caller} needs flat Rayleigh fading, but the problem has a {option}.")
+
+
 def as_activity(name: str, activity: ArrayLike, problem: Problem) -> Float[AnyArray, "D"]:
     require_single(problem)
     array = as_numbers(name, activity, real=True)
@@ -249,7 +307,12 @@ def as_activity(name: str, activity: ArrayLike, problem: Problem) -> Float[AnyAr
     return namespace(array).asarray(array, jnp.result_type(float))
 
 
-def assembled(fields: dict[str, Any]) -> Problem:
+def with_fields(problem: Problem, **changes: Any) -> Problem:
+    """A copy with these fields changed, and nothing checked."""
+    return _assembled({name: getattr(problem, name) for name in (*_FIELDS, "received", "_root")} | changes)
+
+
+def _assembled(fields: dict[str, Any]) -> Problem:
     """A problem with exactly these fields. The constructor would take the root from the rounded covariance."""
     problem = object.__new__(Problem)
     for name, value in fields.items():
@@ -258,18 +321,25 @@ def assembled(fields: dict[str, Any]) -> Problem:
 
 
 def _checked_fields(
-    given: Given, sequences: int, extras: Any, covariance: Shaped[AnyArray, "B L L"], root: Root
+    given: Given, covariance: Shaped[AnyArray, "B L L"], root: Root, sequences: int, hypotheses: int, extras: Any
 ) -> dict[str, Any]:
     raise_known({**checks.model_faults(given), **checks.covariance_faults(covariance, root)})
     stored = _stored(covariance, complex)
-    kept = lax.stop_gradient(stored), jax.tree.map(_stored, root)
-    return _stored_fields(given, sequences, extras) | {"covariance": stored, "_root": kept}
+    data = {"covariance": stored, "received": None, "_root": (lax.stop_gradient(stored), jax.tree.map(_stored, root))}
+    return _stored_fields(given, sequences, hypotheses, extras) | data
 
 
-def _stored_fields(given: Given, sequences: int, extras: Any) -> dict[str, Any]:
-    stored = jax.tree.map(_stored, given._replace(signatures=_stored(given.signatures, complex)))
-    carried = jax.tree.map(jnp.asarray, checks.checked_extras(extras))
-    return stored._asdict() | {"sequences": checks.checked_sequences(sequences, given), "extras": carried}
+def _stored_fields(given: Given, sequences: int, hypotheses: int, extras: Any) -> dict[str, Any]:
+    def stored(name: str, array: Any) -> Any:
+        return None if array is None else _stored(array, complex if name in _COMPLEX else float)
+
+    columns = given.signatures.shape[1]
+    sequences = checks.checked_divisor("sequences", sequences, columns, "the number of columns of signatures")
+    return {name: stored(name, array) for name, array in given._asdict().items()} | {
+        "sequences": sequences,
+        "hypotheses": checks.checked_divisor("hypotheses", hypotheses, sequences, "sequences, which counts them too"),
+        "extras": jax.tree.map(jnp.asarray, checks.checked_extras(extras)),
+    }
 
 
 def _stored(array: ArrayLike, kind: type = float) -> Inexact[Array, "..."]:

@@ -97,6 +97,12 @@ class Outcome(enum.Enum):
         "The quadratic program of the limiting law did not converge, as it may near the limit of identifiability. Use "
         "float64 (jax_enable_x64) or longer signatures; in a study, raise max_iterations."
     )
+    channel_basis_not_finite = "channel_basis holds NaN or infinity."
+    channel_mean_not_finite = "channel_mean holds NaN or infinity."
+    channel_mean_without_gains = (
+        "channel_mean needs known gains, so upper must be 1. A mean grows as the root of the power, and the model "
+        "takes it to grow as the activity does."
+    )
 
 
 OUTCOMES = list(Outcome)
@@ -104,9 +110,10 @@ _NAMES = np.array([outcome.name for outcome in OUTCOMES])
 SETTLED = (Outcome.converged.name, Outcome.baseline.name, Outcome.returned.name)  # It met its own stopping rule.
 
 # The problem itself is at fault, so no detector could have solved it.
-INVALID = tuple(
-    outcome.name
-    for outcome in OUTCOMES[OUTCOMES.index(Outcome.signatures_not_finite) : OUTCOMES.index(Outcome.initial_invalid)]
+_FIRST_INVALID, _AFTER_INVALID = map(OUTCOMES.index, (Outcome.signatures_not_finite, Outcome.initial_invalid))
+INVALID = (
+    *(each.name for each in OUTCOMES[_FIRST_INVALID:_AFTER_INVALID]),
+    *(each.name for each in OUTCOMES if each.name.startswith("channel_")),
 )
 
 # Whether each outcome applies. Where several do, the first one is reported.

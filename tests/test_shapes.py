@@ -11,6 +11,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.version_info >= (3, 15), 
 CHECKED = (
     "analysis",
     "baselines",
+    "basis",
     "bayes",
     "checks",
     "likelihood",
@@ -22,7 +23,7 @@ CHECKED = (
 )
 
 
-@pytest.mark.parametrize("case", ["cells", "one station", "false"])
+@pytest.mark.parametrize("case", ["cells", "one station", "fading", "false"])
 def test_with_every_annotation_checked(case):
     """The hook must be in place before the package is imported, so this file runs itself."""
     done = subprocess.run([sys.executable, __file__, case], capture_output=True, text=True)
@@ -55,6 +56,15 @@ def use_everything(scenario, key, power):
     return results, jax.grad(total)(problem.gains)
 
 
+def use_with_fading(scenario, key):
+    problem, truth, received, _ = scenario.trial(key)
+    names = "fisher-scoring", "bandit-descent", "posterior", "expectation-propagation"
+    results = [mcad.detect(problem, name, activity_rate=0.1) for name in names]
+    results += [mcad.Genie(0.1).run(with_truth(mcad.Observation(problem), truth), Limits())]
+    results += [mcad.check_fit(problem, truth), mcad.fisher_information(problem, truth)]
+    return results, mcad.estimate_channels(problem, received, truth)
+
+
 if __name__ == "__main__":
     import jax
     import jaxtyping
@@ -78,5 +88,9 @@ if __name__ == "__main__":
         problem = mcad.Problem(np.eye(2, 3), np.ones((1, 3)), np.eye(2)[None])
         resized_problem(jax.tree.map(np.asarray, problem), 4, 5)
         mcad.is_identifiable(problem, np.zeros(3))
+    elif sys.argv[1] == "fading":
+        scenario = mcad.Scenario(30, 3, 5, 11, sequences=2, taps=3, rician_factor_db=0.0)
+        jax.eval_shape(lambda key: use_with_fading(scenario, key), jax.random.key(0))
+        jax.eval_shape(mcad.SingleCell(20, 3, 5, 11, max_frequency_offset=0.3).trial, jax.random.key(0))
     else:
         weighted_sum(jax.numpy.ones(2), jax.numpy.ones((3, 4)))

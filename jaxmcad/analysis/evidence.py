@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmcad.likelihood.model import model_of
-from jaxmcad.likelihood.moves import Terms
 from jaxmcad.likelihood.objective import evaluate
+from jaxmcad.likelihood.updates import terms_at
 from jaxmcad.numerics.arrays import standard_numerics
 from jaxmcad.numerics.matrices import trace
 from jaxmcad.numerics.shapes import Vector
@@ -42,7 +42,7 @@ def evidence_of(problem: Problem, activity: Vector) -> Evidence:
     point = evaluate(model, activity, 1e-4)
     antennas, typical, length = model.antennas, model.antennas.mean(), model.length
 
-    ratio = model.through(point.whitener).covariance
+    ratio = model.centred(activity).through(point.whitener).covariance
     misfit = jnp.mean(antennas * jnp.sum(abs(ratio - jnp.eye(length)) ** 2, axis=(1, 2))) / length**2
     # The variance of a station's misfit under the model, to leading order in 1 / L and 1 / M.
     variance = 2 / length**2 + 4 / (length * antennas)
@@ -54,19 +54,20 @@ def evidence_of(problem: Problem, activity: Vector) -> Evidence:
     # With few antennas the estimate also follows the noise, which took up to 0.65 / √M from `power` in trials.
     least_power = 0.8 * jnp.exp(-1 / jnp.sqrt(typical) - 4 * chance)
 
-    cost = Terms.at(model.weighted_by_antennas(), point).change  # The log-likelihood lost if one estimate moves.
+    cost = terms_at(model.weighted_by_antennas(), point).change  # The log-likelihood lost if one estimate moves.
 
     # A gain that is too high costs no likelihood, since the estimate shrinks to match. But then the device is neither
     # off nor on.
-    known = model.upper == 1
-    on = known & (cost(-activity) > _CLEARLY_ON) & (activity * point.x.max(0) > _LEAST_SHARE)
+    known, x = model.upper == 1, point.x / model.taps
+    whole = point.x if point.c is None else point.x + point.c  # With the power of its mean.
+    on = known & (cost(-activity) > _CLEARLY_ON) & (activity * whole.max(0) > _LEAST_SHARE)
     to_one = cost(1 - activity)
     low = on & (activity < LOWEST_LEVEL) & (to_one > _CLEARLY_LOW)
     high = on & (cost(1 / LOWEST_LEVEL - activity) < -_CLEARLY_HIGH)  # The bound holds these estimates back.
-    # When many share the signal, none is clearly on. But x is about 1 or less for a device that is on, so those with a
-    # larger x are off; and with all the others on, tr(Σ⁻¹ Σ_new) / L should reach 1.
-    off = (activity < 0.5) & (to_one > _CLEARLY_OFF) & (point.x.max(0) > 2)
-    most_power = 1 + model.over_stations(point.x) @ (jnp.where(off, 0, 1) - activity) / (length * len(antennas))
+    # When many share the signal, none is clearly on. But x is about 1 or less for each tap of a device that is on,
+    # so those with a larger x are off; and with all the others on, tr(Σ⁻¹ Σ_new) / L should reach 1.
+    off = (activity < 0.5) & (to_one > _CLEARLY_OFF) & (x.max(0) > 2)
+    most_power = 1 + model.over_stations(whole) @ (jnp.where(off, 0, 1) - activity) / (length * len(antennas))
     unexplained = known.all() & (most_power < least_power)
     heard = jnp.mean(model.weights * trace(plain.covariance)) / length > 1.5 + 10 * chance  # In units of the noise.
     negligible = heard & known.all() & (activity.max() < NEGLIGIBLE)

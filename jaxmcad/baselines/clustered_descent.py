@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxmcad.detector import Knowledge, Setup
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, scale_of
@@ -29,6 +30,10 @@ class ClusteredDescent(CoordinateDescent):
 
     def __check_init__(self) -> None:
         as_count("cluster_size", self.cluster_size)
+
+    def set_up(self, known: Knowledge) -> Setup:
+        known.require("rayleigh")
+        return super().set_up(known)
 
     def station_weights(self, model: Model) -> Links:
         return model.weights[:, None] * self._cluster(model)

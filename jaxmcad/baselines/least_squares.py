@@ -23,6 +23,7 @@ class LeastSquares(Solver):
     command_name: ClassVar = "least-squares"
 
     def set_up(self, known: Knowledge) -> Setup:
+        known.require("rayleigh")
         return Setup(self, has_estimate=True, cost=3)
 
     def view(self, model: Model) -> Model:

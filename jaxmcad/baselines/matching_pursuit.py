@@ -14,7 +14,7 @@ from jaxmcad.likelihood.tracking import Tracked
 from jaxmcad.numerics.arrays import as_numbers, require_shape
 from jaxmcad.numerics.control import choose, repeat_while, sequential_on_cpu
 from jaxmcad.numerics.shapes import AnyArray, Count, Scalar, Vector
-from jaxmcad.problem import Problem, require_single
+from jaxmcad.problem import Problem, require_rayleigh
 from jaxmcad.programs import mappings
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, raise_known
 
@@ -35,6 +35,7 @@ class MatchingPursuit(Detector):
     command_name: ClassVar = "matching-pursuit"
 
     def set_up(self, known: Knowledge) -> Setup:
+        known.require("rayleigh")
         if self.active_count is None:
             known.require("active_count")
         return Setup(self, scores_are="ranks", cost=1.5)  # It decides by choosing, not at 0.5.
@@ -54,7 +55,7 @@ class MatchingPursuit(Detector):
             A tuple of `activity`, of shape (D,), and `status`. The activity is above 0 for the chosen devices alone.
             Fewer than K are chosen if no other device would lower f.
         """
-        require_single(problem)
+        require_rayleigh(problem, "MatchingPursuit")
         if self.active_count is None:
             raise ValueError("MatchingPursuit needs active_count, the number of active devices.")
         count = as_numbers("active_count", self.active_count, real=True)

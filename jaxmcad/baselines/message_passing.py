@@ -30,7 +30,7 @@ from jaxmcad.numerics.factors import orthonormal_columns
 from jaxmcad.numerics.matrices import adjoint, squared
 from jaxmcad.numerics.products import Split
 from jaxmcad.numerics.shapes import AnyArray, Count, Flag, Links, Scalar, Stations, Vector
-from jaxmcad.problem import Problem, given_in, has_known_gains, require_single, used_symbols
+from jaxmcad.problem import Problem, given_in, has_known_gains, require_rayleigh, used_symbols
 from jaxmcad.programs import mappings
 from jaxmcad.status import Findings, Outcome, Status, any_of, first_of, raise_known
 
@@ -69,6 +69,7 @@ class MessagePassing(Detector):
             raise ValueError(f"onsager must be 'matrix' or 'scalar', not {self.onsager!r}.")
 
     def set_up(self, known: Knowledge) -> Setup:
+        known.require("rayleigh")
         known.require("received")
         known.require("known_gains")
         require_proper_rate(self, known.rate_for(self.activity_rate))
@@ -99,7 +100,7 @@ class MessagePassing(Detector):
         Returns:
             A tuple of `probability`, of shape (D,), `channels`, of shape (B, D, M), `status` and `iterations`.
         """
-        require_single(problem)
+        require_rayleigh(problem, "MessagePassing")
         if self.activity_rate is None:
             raise ValueError("MessagePassing needs activity_rate, the share of active devices.")
         rate, tol = as_numbers("activity_rate", self.activity_rate, real=True), as_numbers("tol", tol, real=True)

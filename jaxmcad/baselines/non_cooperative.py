@@ -30,6 +30,7 @@ class NonCooperative(FisherScoring):
             _require_share(self.activity_rate)
 
     def set_up(self, known: Knowledge) -> Setup:
+        known.require("rayleigh")
         _require_share(known.rate_for(self.activity_rate))
         return super().set_up(known)
 

@@ -6,16 +6,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model, model_of
 from jaxmcad.likelihood.objective import Point, evaluate
-from jaxmcad.likelihood.updates import Coordinates
+from jaxmcad.likelihood.updates import AnyCoordinates, coordinates_of
 from jaxmcad.numerics.arrays import standard_numerics
 from jaxmcad.numerics.control import only_if, repeat_while
-from jaxmcad.numerics.products import Split
 from jaxmcad.numerics.shapes import Count, Vector
 from jaxmcad.problem import Problem
 
@@ -27,7 +26,7 @@ class _Target(NamedTuple):
     """The distribution to sample, with the devices in the order of their visits."""
 
     model: Model
-    coordinates: Coordinates  # Weighted by the antennas, so that a change in f is one in the log-likelihood.
+    coordinates: AnyCoordinates  # Weighted by the antennas, so that a change in f is one in the log-likelihood.
     prior: Prior
     log_odds: Float[Array, "N"]  # The prior's, of each of a device's sequences against silence.
 
@@ -36,7 +35,7 @@ class _Chain(NamedTuple):
     sweeps: Count
     position: Count  # The next device of this sweep.
     activity: Float[Array, "N Q"]  # A device's level in the column that it sends, and otherwise 0.
-    whitener: Split
+    inverse: PyTree  # Σ⁻¹, as the coordinates hold it.
     total: Float[Array, "N Q 2"]  # Of the conditional probability, and mean factor, met at each visit.
     visits: Int[Array, "N"]
 
@@ -51,7 +50,7 @@ def sample(
     order = jnp.argsort(margins(prior, evaluate(model, start, 1e-3)))
     model = model.among(prior.by_device(jnp.arange(start.size))[order].ravel())
     log_odds = jnp.broadcast_to(prior.sequence_log_odds(jnp.asarray(prior.rate)), order.shape)[order]
-    target = _Target(model, Coordinates.of(model.weighted_by_antennas()), prior, log_odds)
+    target = _Target(model, coordinates_of(model.weighted_by_antennas()), prior, log_odds)
 
     estimate, levels = prior.by_device(start)[order], prior.power.levels
     best = estimate.max(1, keepdims=True)
@@ -84,22 +83,21 @@ def _run_chain(target: _Target, activity: Float[Array, "N Q"], key: PRNGKeyArray
     model, coordinates, devices = target.model, target.coordinates, len(activity)
 
     def sweep(chain: _Chain) -> _Chain:
-        def afresh() -> Split:
-            return coordinates.whitener(evaluate(model, chain.activity.ravel(), 1e-6).whitener)
+        def afresh() -> PyTree:
+            return coordinates.start(evaluate(model, chain.activity.ravel(), 1e-6).whitener, chain.activity.ravel())
 
         is_full = chain.sweeps % FULL_SWEEP_EVERY == 0
         counts = chain.sweeps > sweeps // 5  # What came before is the burn-in.
-        whitener = only_if(is_full, afresh, chain.whitener)
-        chain = _Chain(
-            chain.sweeps, jnp.array(0), chain.activity, whitener, chain.total * counts, chain.visits * counts
-        )
+        inverse = only_if(is_full, afresh, chain.inverse)
+        chain = _Chain(chain.sweeps, jnp.array(0), chain.activity, inverse, chain.total * counts, chain.visits * counts)
         dice = jax.random.uniform(jax.random.fold_in(key, chain.sweeps), (devices,), jnp.float32)
         end = jnp.where(is_full, devices, min(devices, max(devices // 4, _BLOCK)))
         chain = repeat_while(lambda chain: chain.position < end, functools.partial(_advance, target, dice, end), chain)
         return chain._replace(sweeps=chain.sweeps + 1)
 
     total, visits = jnp.zeros((*activity.shape, 2)), jnp.zeros(devices, int)
-    first = _Chain(jnp.array(0), jnp.array(0), activity, coordinates.whitener(model.basis), total, visits)
+    unused = coordinates.start(model.basis, activity.ravel())  # The first sweep starts afresh.
+    first = _Chain(jnp.array(0), jnp.array(0), activity, unused, total, visits)
     last = repeat_while(lambda chain: chain.sweeps < sweeps, sweep, first)
     return last.total / last.visits[:, None, None]
 
@@ -119,7 +117,7 @@ def _advance(target: _Target, dice: Float[Array, "N"], end: Count, chain: _Chain
 
     # The log-likelihood that each device loses if it falls silent, and if it changes to each sequence and level.
     activity = block(chain.activity)
-    terms = target.coordinates.terms_by_device(chain.whitener, first, activity)
+    terms = target.coordinates.terms_by_device(chain.inverse, first, activity)
     silent = terms.change(-activity).sum(1, keepdims=True)
     sending = terms.changes(levels - activity[..., None]) + jnp.where(activity > 0, 0, silent)[..., None]
 
@@ -134,11 +132,11 @@ def _advance(target: _Target, dice: Float[Array, "N"], end: Count, chain: _Chain
     changes = due & (drawn != activity).any(1)
     last = jnp.where(changes.any(), changes.argmax(), width - 1)
     visited = due & (index <= index[last])
-    whitener, moves = chain.whitener, (drawn - activity)[last] * changes[last]
+    inverse, moves = chain.inverse, (drawn - activity)[last] * changes[last]
     # At most two columns move: the one that is sent next, and the one that was sent before.
     for sequence in (drawn[last].argmax(), activity[last].argmax())[:sequences]:
-        probe = target.coordinates.probe(whitener, index[last] * sequences + sequence)
-        whitener, moves = probe.whitener_after(moves[sequence], whitener), moves.at[sequence].set(0)
+        probe = target.coordinates.probe(inverse, index[last] * sequences + sequence)
+        inverse, moves = probe.after(moves[sequence], inverse), moves.at[sequence].set(0)
 
     chances = chances.reshape(log_odds.shape)
     means = jnp.stack([chances.sum(2), jnp.sum(chances * levels, axis=2)], axis=2)
@@ -146,7 +144,7 @@ def _advance(target: _Target, dice: Float[Array, "N"], end: Count, chain: _Chain
         sweeps=chain.sweeps,
         position=index[last] + 1,
         activity=store(chain.activity, jnp.where(visited[:, None], drawn, activity)),
-        whitener=whitener,
+        inverse=inverse,
         total=store(chain.total, block(chain.total) + jnp.where(visited[:, None, None], means, 0)),
         visits=store(chain.visits, block(chain.visits) + visited),
     )

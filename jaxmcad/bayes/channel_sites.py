@@ -3,6 +3,8 @@
 A link's site has a mean for each antenna and one variance. Neither is stored as such. The variance is the link's gain
 times an activity v, and the means are those of the linear estimate at a second activity, a. So an iteration is two
 evaluations of the model, whatever the number of antennas.
+
+With several taps, each tap of each station counts as a link. With a mean, v multiplies the link's whole power.
 """
 
 import functools
@@ -13,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import logit
+from jaxtyping import Array, Float
 
 from jaxmcad.bayes.iteration import LONGEST_STEP, Answer, Levels, Run, Sites, adapted, iterate, states_at, tilt
 from jaxmcad.bayes.prior import Prior
@@ -38,21 +41,22 @@ class ChannelSites(Sites):
         """From the prior. With few antennas, the estimate is only one of many explanations."""
         rate = prior.rate_at(jnp.minimum(estimate / prior.mean_level, 1), prior.heard(model))
         probability = jnp.broadcast_to(prior.by_column(rate) / prior.sequences, estimate.shape)
-        links = jnp.broadcast_to(probability * prior.mean_level, (model.stations, estimate.size))
+        links = jnp.broadcast_to(probability * prior.mean_level, (model.stations * model.taps, estimate.size))
         return Answer(logit(probability), links[0], rate), Belief(links, links, probability), None
 
     def advance(self, model: Model, prior: Prior, run: Run) -> Run:
         belief = run.proposal
-        cavity, whitener = _cavity(model, belief, lambda activity: evaluate(model, activity, 1e-5))
+        cavity, whitener = _cavity(model, belief, functools.partial(evaluate, accuracy=1e-5))
         answer, target = _match(model, prior, belief, cavity)
 
         # Steps are taken in log(1 + a x°), which is a link's share of log det Σ_b. That is about a x° for a weak link,
         # and for a strong one it moves a by a factor, so that a strong device neither comes nor goes at once.
-        start, end = (1 + jnp.stack([each.activity, each.variance]) * cavity.x for each in (belief, target))
+        strength = _strength(cavity)
+        start, end = (1 + jnp.stack([each.activity, each.variance]) * strength for each in (belief, target))
         way = jnp.log(end / start)
-        move = weighted_sum(jnp.ones(model.stations), way[0] + way[1])
+        move = weighted_sum(jnp.ones(len(strength)), way[0] + way[1])
         length = adapted(run.length, move, run.move, LONGEST_STEP)
-        activity, variance = divide(jnp.maximum(start * jnp.exp(length * way) - 1, 0), cavity.x)
+        activity, variance = divide(jnp.maximum(start * jnp.exp(length * way) - 1, 0), strength)
         change = target.probability - belief.probability
         return run._replace(
             answer=answer,
@@ -65,7 +69,7 @@ class ChannelSites(Sites):
         )
 
     def update(self, model: Model, prior: Prior, belief: Belief, memory: None) -> tuple[Answer, Belief]:
-        cavity, _ = _cavity(model, belief, lambda activity: evaluate_directly(model, activity)[0])
+        cavity, _ = _cavity(model, belief, lambda *given: evaluate_directly(*given)[0])
         return _match(model, prior, belief, cavity)
 
     def settled(self, model: Model, prior: Prior, run: Run) -> tuple[Belief, Belief]:
@@ -74,18 +78,42 @@ class ChannelSites(Sites):
         nearer = iterate(self, *constants, _TOL_FOR_DERIVATIVES, run.iterations + _MOST_FOR_DERIVATIVES).belief
         settled = jax.tree.map(lambda value, last: value + variation(last), nearer, run.belief)
         # A change of 1 / x in a link's activity doubles Σ_b along that link's column.
-        unit = divide(1, evaluate_directly(model, settled.activity)[0].x)
+        point, _ = evaluate_directly(model.by_tap().with_mean_as_fading(), _as_columns(model, settled.activity))
+        unit = divide(1, _as_links(model, point.x))
         return settled, Belief(unit, unit, jnp.ones_like(settled.probability))
 
 
-def _cavity(model: Model, belief: Belief, point_at: Callable[[Links], Point]) -> tuple[Terms, Matrices]:
-    """Each link's x° and y°, which are its x and y with its own site taken out; and the whitener at the activity."""
-    points = lax.map(point_at, jnp.stack([belief.variance, belief.activity]))  # So that it is compiled only once.
-    x, y = jnp.maximum(points.x[0], 0), jnp.maximum(points.y[1], 0)
+def _as_links(model: Model, columns: Float[Array, "B columns"]) -> Float[Array, "links D"]:
+    return columns.reshape(model.stations, -1, model.taps).mT.reshape(model.stations * model.taps, -1)
+
+
+def _as_columns(model: Model, links: Float[Array, "links D"]) -> Float[Array, "B columns"]:
+    return links.reshape(model.stations, model.taps, -1).mT.reshape(model.stations, -1)
+
+
+def _strength(cavity: Terms) -> Links:
+    """x° at the link's whole power."""
+    return cavity.x if cavity.c is None else cavity.x + cavity.c
+
+
+def _cavity(model: Model, belief: Belief, point_at: Callable[[Model, Links], Point]) -> tuple[Terms, Matrices]:
+    """Each link's x°, y° and c°, which are its terms with its own site taken out; and the whitener at the activity."""
+    taps, (a, v) = model.by_tap(), (belief.activity, belief.variance)
+    share, given = taps.scattered_share(), jnp.stack([_as_columns(model, v), _as_columns(model, a)])
+    if share is None:
+        points = lax.map(functools.partial(point_at, taps), given)  # So that it is compiled only once.
+        x, y, whitener = points.x[0], jnp.maximum(points.y[1], 0), points.whitener[1]
+    else:
+        point = point_at(taps, given[1])
+        x, y, whitener = point_at(taps.with_mean_as_fading(), given[0]).x, point.y, point.whitener
+    x, y, weights = _as_links(model, jnp.maximum(x, 0)), _as_links(model, y), jnp.repeat(model.weights, model.taps)
     # For a very strong active device, 1 − v x is lost in rounding. It then counts as weaker, and its odds stay huge.
-    x_alone = x / jnp.maximum(1 - belief.variance * x, jnp.sqrt(jnp.finfo(x.dtype).eps))
-    stretch = 1 + belief.activity * x_alone
-    return Terms(model.weights, x_alone, stretch * (stretch * y)), points.whitener[1]
+    x, c = x / jnp.maximum(1 - v * x, jnp.sqrt(jnp.finfo(x.dtype).eps)), None
+    if share is not None:
+        x, c = x * _as_links(model, share), x * _as_links(model, 1 - share)
+    stretch = 1 + a * x
+    y = stretch * (stretch * y)
+    return Terms(weights, x, y if c is None else y + a * c * (1 + stretch), c), whitener
 
 
 def _match(model: Model, prior: Prior, belief: Belief, cavity: Terms) -> tuple[Answer, Belief]:
@@ -93,10 +121,11 @@ def _match(model: Model, prior: Prior, belief: Belief, cavity: Terms) -> tuple[A
     levels = jnp.broadcast_to(prior.power.levels, (belief.probability.size, prior.power.levels.size))
     evidence, chances = prior.evidence(-cavity.changes(levels).T)
     answer = tilt(prior, prior.rate_at(belief.probability, prior.heard(model)), evidence, chances)
-    return answer, Belief(*_sites(prior, cavity, answer.log_odds, chances), jax.nn.sigmoid(answer.log_odds))
+    activity, variance = _sites(model, prior, cavity, answer.log_odds, chances)
+    return answer, Belief(activity, variance, jax.nn.sigmoid(answer.log_odds))
 
 
-def _sites(prior: Prior, cavity: Terms, log_odds: Vector, chances: Levels) -> tuple[Links, Links]:
+def _sites(model: Model, prior: Prior, cavity: Terms, log_odds: Vector, chances: Levels) -> tuple[Links, Links]:
     """a and v.
 
     At the level ℓ, the channel's estimate is the cavity's mean times γ = 1 − k, where k = 1 / (1 + ℓ x°). Silence has
@@ -104,7 +133,8 @@ def _sites(prior: Prior, cavity: Terms, log_odds: Vector, chances: Levels) -> tu
 
         a = μ / ((1 − μ) x°)          v = α / ((1 − α) x°)
 
-    Below, μ / x° and α / x° are formed without dividing, so that a link with no gain has them too.
+    Below, μ / x° and α / x° are formed without dividing, so that a link with no gain has them too. A mean adds
+    p (1 − p) k² c° to α, and v has x° + c° in place of x°.
     """
     (on, off), x, levels = states_at(log_odds), cavity.x, prior.power.levels
     weights, k = on * chances, 1 / (1 + levels[:, None, None] * x)
@@ -112,11 +142,14 @@ def _sites(prior: Prior, cavity: Terms, log_odds: Vector, chances: Levels) -> tu
     rest = off + weighted_sum(weights, k)  # 1 − μ, with its own digits.
     spread = weighted_sum(weights, (k - rest) ** 2) + off * (mean * x) ** 2  # Var(γ)
     excess = divide(cavity.y, x) * spread
-    excess *= _unevenness(excess, cavity.weights)[:, None]
+    if cavity.c is not None:
+        excess += on * off * k[0] ** 2 * cavity.c
+    excess *= jnp.repeat(_unevenness(excess.reshape(model.stations, -1), model.weights), model.taps)[:, None]
     # A doubtful channel can vary more than its cavity does. No Gaussian site can match that, so α is held under 1.
     least = jnp.minimum(1 / (1 + levels.max() * x), _LEAST_GAIN)
     extra, rest_of_variance = jnp.minimum(excess, rest - least), jnp.maximum(rest - excess, least)  # α − μ, and 1 − α
-    return mean / rest, (mean + divide(extra, x)) / rest_of_variance
+    scattered = mean if cavity.c is None else mean * divide(x, _strength(cavity))
+    return mean / rest, (scattered + divide(extra, _strength(cavity))) / rest_of_variance
 
 
 def _unevenness(excess: Links, antennas: Stations) -> Stations:

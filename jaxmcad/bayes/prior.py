@@ -129,6 +129,8 @@ def checked_prior(problem: Problem, rate: Any, power: PowerPrior | None) -> Prio
     require_power(power)
     if power is not None and power.levels.ndim != 1:
         raise ValueError("power is a batch of priors: map over it with jax.vmap or jax.lax.map.")
+    if power is not None and problem.channel_mean is not None:
+        raise ValueError("power cannot be used with a channel_mean, which grows as the root of the power.")
     if as_rate(rate) is ESTIMATE:
         rate = None
     else:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jaxmcad.basis import tap_axis
 from jaxmcad.bayes.activity_sites import ActivitySites
 from jaxmcad.bayes.channel_sites import ChannelSites
 from jaxmcad.bayes.derivatives import differentiable
@@ -19,17 +20,20 @@ from jaxmcad.bayes.prior import Prior, as_rate, require_power
 from jaxmcad.bayes.swaps import swap_probability
 from jaxmcad.detector import Knowledge, Limits, Setup
 from jaxmcad.likelihood.model import Model, for_many_evaluations
+from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import as_iterations, namespace, standard_numerics, whole
 from jaxmcad.numerics.control import only_if
+from jaxmcad.numerics.matrices import adjoint, square, trace
 from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
 from jaxmcad.prior import PowerPrior
-from jaxmcad.problem import Problem, antennas_per_symbol
+from jaxmcad.problem import Problem, antennas_per_symbol, with_fields
 from jaxmcad.programs import mappings
 from jaxmcad.solvers.solution import Solution
 from jaxmcad.status import Outcome, Status, any_of, first_of, is_
 
 _LEAST_TOL = 1e-5
 _LIKELIEST_SWAP = 0.25
+_TIE_BREAK = 0.05
 # Up to so many antennas for each symbol, sites on the channels are the better kind: with one level, and with several.
 _FEW_ANTENNAS, _FEW_WITH_LEVELS = 0.63, 1.01
 
@@ -38,7 +42,8 @@ class ExpectationPropagation(PosteriorMethod):
     """A method for `posterior`, and a detector for `monte_carlo`: approximate, fast, deterministic and differentiable.
 
     It puts its Gaussian sites on the channels if the stations have at most 0.63 antennas for each symbol of a
-    signature, and on the activities if they have more. With a `power` of several levels, that limit is 1.
+    signature, and on the activities if they have more. With a `power` of several levels, that limit is 1. With
+    several taps or a `channel_mean`, they are always on the channels.
 
     Args:
         activity_rate: The prior probability of being active, for all devices or for each, or `"estimate"`. If none, a
@@ -104,6 +109,8 @@ def _by_propagation(
 ) -> Posterior:
     """If it is not known before tracing whether the antennas are few, both kinds are compiled, and one is run."""
     prior = prior.in_floats()
+    if tap_axis(problem.channel_basis) > (1,) or problem.channel_mean is not None:
+        problem, is_few = _with_orthogonal_taps(problem), True
     infer = functools.partial(_with_sites, problem, estimate, prior, jnp.asarray(tol), jnp.asarray(most))
     if is_few is not None:
         ending = infer(ChannelSites() if is_few else ActivitySites(), jnp.array(True))
@@ -117,6 +124,22 @@ def _by_propagation(
     (log_odds, power, rate), disagreement, status = ending
     converged = is_(status, Outcome.converged)
     return Posterior(jax.nn.sigmoid(log_odds), disagreement, converged, status, estimate, log_odds, rate, power)
+
+
+def _with_orthogonal_taps(problem: Problem) -> Problem:
+    """The same channels, in a basis with orthogonal columns. Each tap has its own site, which suits only such a basis.
+
+    Independent taps can be mixed by any unitary matrix, and the eigenvectors of Uᴴ U make the columns orthogonal.
+    """
+    basis, mean = problem.channel_basis, problem.channel_mean
+    if basis is None:
+        return problem
+    overlaps, taps = square(adjoint(jax.lax.stop_gradient(basis))), basis.shape[-1]
+    # Where eigenvalues are equal, rounding must not choose the eigenvectors.
+    order = _TIE_BREAK * trace(overlaps)[..., None, None] * jnp.diag(jnp.arange(taps) / taps**2)
+    mixing = factors.eigh(overlaps + order)[1]
+    mean = None if mean is None else adjoint(mixing) @ mean
+    return with_fields(problem, channel_basis=basis @ mixing, channel_mean=mean)
 
 
 def _with_sites(

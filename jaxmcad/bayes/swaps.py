@@ -25,7 +25,8 @@ _ALIKE = 0.9  # Random signatures of length L are so alike with a probability of
 
 def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector) -> Vector:
     """For each column, the probability of its best swap against the present beliefs alone. A swap keeps the level."""
-    probability, activity, rate = jax.nn.sigmoid(run.answer.log_odds), run.belief.activity, run.answer.rate
+    probability, rate = jax.nn.sigmoid(run.answer.log_odds), run.answer.rate
+    activity = run.belief.activity.reshape(model.stations, -1, estimate.size).mean(1)  # Over a device's taps.
     count = min(_CANDIDATES, estimate.size)
     surprise = abs(probability - jnp.minimum(estimate / prior.power.levels.min(), 1))
     on, off = probability > 1 - _SURE, probability < _SURE
@@ -44,7 +45,7 @@ def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector) -> 
     level, swapped = divide(run.answer.power, probability)[leaving, None], jnp.array([1, 0])[:, None, None, None]
     first = (1 - swapped) * level - activity[:, leaving, None]
     second = swapped * level - activity[:, None, entering]
-    after, before = pair_changes(model, run.whitener, (leaving, entering), first, second)
+    after, before = pair_changes(model, activity, run.whitener, (leaving, entering), first, second)
     cost = after - before
 
     # The entering column's device must be silent, unless it is the leaving column's too.
@@ -53,7 +54,8 @@ def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector) -> 
     unswapped = jnp.log(probability[leaving, None] * jnp.where(same_device, 1, silent))
     log_odds = jnp.broadcast_to(prior.by_column(prior.sequence_log_odds(rate)), probability.shape)
     swap = jax.nn.sigmoid(unswapped + log_odds[None, entering] - log_odds[leaving, None] - cost)
-    exists = can_leave[:, None] & can_enter
+    # Nobody asks which guess at a sequence was right.
+    exists = can_leave[:, None] & can_enter & (leaving[:, None] // model.hypotheses != entering // model.hypotheses)
     was_on, was_off = on[leaving, None], off[None, entering]
     trusted = jnp.where(is_alike[:, entering], was_on | was_off, was_on & was_off)
     swap = jnp.where(exists & trusted & ~jnp.isnan(swap), swap, 0)

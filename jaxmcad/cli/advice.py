@@ -57,7 +57,10 @@ class Adviser:
             powers = (name for name in self.workspace.values if names.is_recognised("transmit_power", name))
             changes += [{"transmit_power": name} for name in sorted(powers)]
         passing: list[Options] = [{**base, **each} for each in changes if self._solved({**base, **each})[0]]
-        if passing or np.size(recording.arrays.get("transmit_power", 1)) > 1:
+        # No single factor mends the gains and their mean together.
+        if passing or "channel_mean" in recording.arrays:
+            return passing
+        if np.size(recording.arrays.get("transmit_power", 1)) > 1:
             return passing
         fix = self._rescaled(recording, base)  # It comes last, because a free factor can hide other mistakes.
         return [fix] if self._solved(fix)[0] else []

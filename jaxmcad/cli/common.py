@@ -16,7 +16,7 @@ from jaxmcad.scenarios.single_cell import SingleCell
 
 _NETWORKS: dict[str, type[Network]] = {"cellular": Scenario, "cell-free": CellFree, "single-cell": SingleCell}
 _FIELDS = {field.name: field for kind in (SingleCell, CellFree, Scenario) for field in dataclasses.fields(kind)}
-_SEVERAL = ("antennas", "snr_db")
+_SEVERAL = ("antennas", "snr_db", "taps")
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -45,7 +45,7 @@ def value_type(name: str) -> Callable[[str], Any]:
     if name not in _FIELDS:
         raise ValueError(f"{name!r} is not a scenario parameter; choose from {', '.join(_FIELDS)}.")
     default = _FIELDS[name].default
-    special = {"known_gains": true_or_false, "power_control": name_or_none}
+    special = {"known_gains": true_or_false, "power_control": name_or_none, "taps": float}
     return special.get(name, float if default is None else whole_number if isinstance(default, int) else type(default))
 
 

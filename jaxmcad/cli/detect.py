@@ -9,10 +9,11 @@ import numpy as np
 from jaxmcad.cli import common, report, terminal
 from jaxmcad.cli.advice import Adviser
 from jaxmcad.cli.slots import Method, detect_all, gather_answers, gather_channels, pooled_fit
-from jaxmcad.detector import Detector, Knowledge, Limits, Need, Setup
+from jaxmcad.detector import Detector, Knowledge, Limits, Need, Setup, lacking_for_channels
 from jaxmcad.detectors.names import DEFAULT_NAME, command_names, resolve, set_up
 from jaxmcad.files import answer_file
 from jaxmcad.files.formats.workspace import read_workspace
+from jaxmcad.files.reading import fading
 from jaxmcad.files.reading.names import flag
 from jaxmcad.files.reading.questions import Options
 from jaxmcad.files.reading.recording import Recording
@@ -33,6 +34,8 @@ _ROLES = {
     "antennas": "a name, or a number",
     "upper": "a name, or a number such as inf (default: 1)",
     "truth": "the true activity, to count errors against: a mask, a signal, or a list of device numbers",
+    "channel_basis": "the basis of channels that vary within a signature, such as U:LP or U:LPD",
+    "channel_mean": "the known mean of an active device's channels, such as Hbar:DM or Hbar:BDPM; needs Y",
 }
 _SWITCHES = {
     "gains_db": "the gains are in dB",
@@ -69,12 +72,18 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "reading the file",
         "Axes: L symbols, M antennas, B stations, D devices, T slots, C a device's cell, N its number, "
-        "I the real and imaginary parts, Q a device's sequences.",
+        "I the real and imaginary parts, Q a device's sequences, P a channel's taps.",
     )
     for role, text in _ROLES.items():
         group.add_argument(flag(role), metavar="X", help=text)
     group.add_argument(
         "--sequences", type=common.whole_number, metavar="Q", help="each device sends one of so many sequences"
+    )
+    group.add_argument(
+        "--hypotheses", type=common.whole_number, metavar="J", help="so many of those in a row are guesses at one"
+    )
+    group.add_argument(
+        "--taps", type=float, nargs="+", metavar="P", help="OFDM with so many equal taps, or with taps of these powers"
     )
     for switch, text in _SWITCHES.items():
         group.add_argument(flag(switch), action="store_true", help=text)
@@ -84,7 +93,7 @@ def run(flags: argparse.Namespace) -> int:
     detector = resolve(flags.solver, flags.activity_rate)
     limits = Limits(flags.tol, flags.max_iterations, history=flags.plot is not None)
     _check(flags)
-    options = {name: getattr(flags, name) for name in (*_ROLES, *_SWITCHES, "sequences")}
+    options = {name: getattr(flags, name) for name in (*_ROLES, *_SWITCHES, "sequences", "hypotheses", "taps")}
     adviser = Adviser(read_workspace(flags.file), options, functools.partial(_command, flags))
     recording, first = adviser.recording(), answer_file.first_number(flags.output)
     setup = _set_up(flags, detector, recording)
@@ -97,7 +106,7 @@ def run(flags: argparse.Namespace) -> int:
     if flags.channels:
         answers |= gather_channels(recording, slots, answers["detected"])
     if flags.output is not None:
-        answer_file.write_answers(flags.output, answers, rule)
+        answer_file.write_answers(flags.output, answers, rule, recording.sizes["J"])
     report.endings(recording, list(slots.values()), fit)
     report.decisions(recording, answers, list(slots), rule, first)
     if flags.output is not None:
@@ -140,6 +149,8 @@ def _set_up(flags: argparse.Namespace, detector: Detector, recording: Recording)
             raise ValueError(f"--channels needs the received signal Y, but {lacking['received']}.")
     if not has_known_gains(recording.arrays.get("upper", 1)):
         lacking["known_gains"] = "the bound in --upper or in the file says that they are not: upper must be 1"
+    basis, mean = (f"the data have a {role}" if role in recording.arrays else None for role in fading.ROLES)
+    lacking |= lacking_for_channels(basis and ("--taps was given" if flags.taps else basis), mean)
     power_flag, power = _power_prior(flags)
     advice = ", unless you give --power-range-db"
     known = Knowledge(lacking, flags.activity_rate, power, _antennas_per_symbol(recording), advice)

@@ -9,6 +9,8 @@ import numpy as np
 from jaxmcad.analysis.fit import Fit
 from jaxmcad.cli.common import one_line
 from jaxmcad.cli.slots import Slot
+from jaxmcad.detectors.decisions import added
+from jaxmcad.files.answer_file import column_numbers
 from jaxmcad.files.reading.recording import Recording
 from jaxmcad.files.reading.truth import of_devices
 from jaxmcad.problem import has_known_gains
@@ -39,23 +41,25 @@ def decisions(
     recording: Recording, answers: Mapping[str, np.ndarray], solved: list[int], rule: Mapping[str, Any], first: int
 ) -> None:
     detected, sequences = answers["detected"], recording.sizes["Q"]
+    hypotheses = recording.sizes["J"]
     if "threshold" in rule:
         print(f"Detected {detected.sum()} active devices at threshold {rule['threshold']:g}.")
         if not has_known_gains(recording.arrays.get("upper", 1)):
             print("The upper bound is not 1, so give --active-count, or a --threshold in the units of the activity.")
     else:
         print(f"Detected {detected.sum()} active devices, as the {rule['active_count']} highest of each slot.")
-    for line in _ties(answers, sequences, by_count="active_count" in rule):
+    sums = {name: added(answers[name], hypotheses) for name in answers.keys() & {"activity", "probability", "detected"}}
+    for line in _ties(sums, sequences // hypotheses, by_count="active_count" in rule):
         print(line)
     if len(detected) == 1 and 0 < detected.sum() <= _MOST_LISTED:
-        numbers = np.column_stack(np.divmod(np.flatnonzero(detected), sequences))[:, : 1 + (sequences > 1)] + first
-        print(
-            f"Numbered from {first}{', as device:sequence' * (sequences > 1)}:",
-            *(":".join(map(str, n)) for n in numbers),
-        )
+        numbers = column_numbers(np.flatnonzero(detected), sequences, hypotheses)
+        listed = (":".join(map(str, each)) for each in np.column_stack([*numbers.values()]) + first)
+        print(f"Numbered from {first}{(', as ' + ':'.join(numbers)) * (sequences > 1)}:", *listed)
     if "truth" in recording.arrays:
         active, declared = recording.arrays["truth"][solved], detected[solved]
         idle, alarms = ~of_devices(active, recording.sizes), of_devices(declared, recording.sizes)
+        if not recording.truth_lacks_sequences:
+            active, declared = (added(each, hypotheses) > 0 for each in (active, declared))
         missed = active & ~(alarms if recording.truth_lacks_sequences else declared)
         noun = "devices" if active.sum() == (~idle).sum() else "columns"  # A truth may give a device two sequences.
         print(

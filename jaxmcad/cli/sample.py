@@ -42,7 +42,8 @@ def run(flags: argparse.Namespace) -> int:
     print(f"Wrote {common.one_line(flags.file)}: {int(truth.sum())} of {scenario.sizes.devices} devices are active.")
     if flags.plot is not None:
         activity = run(solve, problem).activity
-        common.write_plot(flags.plot, lambda ax: plot_network(layout, activity, truth, ax))
+        draw = functools.partial(plot_network, layout, activity, truth, hypotheses=problem.hypotheses)
+        common.write_plot(flags.plot, draw)
     return 0
 
 

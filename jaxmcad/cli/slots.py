@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from jaxmcad.analysis.evidence import Evidence, evidence_of
 from jaxmcad.analysis.fit import Fit, judge, passes
+from jaxmcad.basis import tap_axis
 from jaxmcad.detector import Detection, Limits, Observation, Setup
 from jaxmcad.detectors.decisions import channels_from_decisions, declared
 from jaxmcad.detectors.detect import run_detector
@@ -54,6 +55,7 @@ def detect_all(
     """The slots that were solved and those that were refused, so that a bad one costs no other its answer."""
     setup, limits, rate, count, seed = method
     little = setup.cost <= 1 and math.prod(recording.sizes[axis] for axis in "TBDLL") <= _LITTLE_WORK
+    little &= not recording.arrays.keys() & {"channel_basis", "channel_mean"}
     programs, key, slots, refusals = Programs(), Programs().run(_key_data, seed), {}, {}
     reads_signal = setup.reads_received or setup.scores_are == "unknown"
     for index in _with_progress(range(recording.sizes["T"])[:most]):
@@ -95,10 +97,10 @@ def gather_answers(
     if setup.scores_are == "probabilities":
         answers["probability"] = scores
     ties = 1.0 * answers["activity"]  # Probabilities often tie.
-    answers["detected"] = declared(1.0 * scores, **rule, ties=ties, sequences=sizes["Q"])
+    answers["detected"] = declared(1.0 * scores, **rule, ties=ties, sequences=sizes["Q"], hypotheses=sizes["J"])
     if sizes["Q"] > 1:
         by_device = answers["detected"].reshape(sizes["T"], -1, sizes["Q"])
-        answers["sent"] = np.where(by_device.any(2), by_device.argmax(2), -1)
+        answers["sent"] = np.where(by_device.any(2), by_device.argmax(2) // sizes["J"], -1)
     answers["status"] = gather(lambda slot: slot.found.status.name, "invalid")
     answers["converged"] = np.isin(answers["status"], ("converged", "returned"))
     answers["objective"] = gather(lambda slot: slot.objective, np.nan)
@@ -112,7 +114,8 @@ def gather_channels(
     recording: Recording, slots: Mapping[int, Slot], detected: Bool[np.ndarray, "T D"]
 ) -> dict[str, Any]:
     """The detector's own estimates if it has them, and otherwise those from its decisions. NaN for a refused slot."""
-    shape, programs = [recording.sizes[axis] for axis in "TBDM"], Programs()
+    sizes, taps, programs = recording.sizes, tap_axis(recording.arrays.get("channel_basis")), Programs()
+    shape = sizes["T"], sizes["B"], sizes["D"], *taps, sizes["M"]
     channels, variance = np.full(shape, np.nan, complex), np.full(shape[:-1], np.nan)
     for index, slot in slots.items():
         if slot.found.channels is not None:

@@ -24,13 +24,23 @@ def half_is_threshold(setup: Setup, known_gains: bool) -> bool | None:
 
 
 def declared(
-    scores: Scores, threshold: float = HALF, active_count: ArrayLike | None = None, ties: Any = 0, sequences: int = 1
+    scores: Scores,
+    threshold: float = HALF,
+    active_count: ArrayLike | None = None,
+    ties: Any = 0,
+    sequences: int = 1,
+    hypotheses: int = 1,
 ) -> Marks:
     """The best column of each device whose score is over `threshold`, or among the `active_count` highest.
 
-    A device's score is that of its best column. Among equal scores, that with the higher `ties` comes first.
+    A device's score is that of its best column. Among equal scores, that with the higher `ties` comes first. With
+    several `hypotheses`, a sequence has the sum of their scores, and the best of them is the one that is marked.
     """
     ties = np.broadcast_to(ties, scores.shape)
+    if hypotheses > 1:
+        sums, ties_of_sums = (added(each, hypotheses) for each in (scores, ties))
+        chosen = declared(sums, threshold, active_count, ties_of_sums, sequences // hypotheses)
+        return np.repeat(chosen, hypotheses, axis=-1) & best_columns(scores, ties, hypotheses)
     best = best_columns(scores, ties, sequences)
     if active_count is None:
         return best & (scores > threshold)
@@ -44,6 +54,14 @@ def declared(
     ranks = np.lexsort((-ties[is_tied], -scores[is_tied], ~best[is_tied])).argsort()
     chosen[is_tied] = known[is_tied] & (ranks < count[is_tied][..., None])
     return chosen
+
+
+def added(columns: np.ndarray, hypotheses: int, axis: int = -1) -> np.ndarray:
+    """For each sequence, the sum over the guesses at it."""
+    if hypotheses == 1:
+        return columns
+    with np.errstate(invalid="ignore"):  # Scores of both infinities add up to NaN, which counts as an error.
+        return np.add.reduceat(1.0 * columns, np.arange(0, columns.shape[axis], hypotheses), axis)
 
 
 def best_columns(scores: Scores, ties: Scores, sequences: int) -> Marks:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Float, PRNGKeyArray
 
 from jaxmcad.checks import checked_received
-from jaxmcad.detector import Detection, Knowledge, Limits, Need, Observation, Setup
+from jaxmcad.detector import Detection, Knowledge, Limits, Need, Observation, Setup, lacking_for_channels
 from jaxmcad.detectors.functions import definition
 from jaxmcad.detectors.names import Choice, resolve, set_up
 from jaxmcad.numerics.arrays import as_key, as_numbers, namespace
@@ -66,6 +66,8 @@ def detect(
     lacking["truth"] = "only a study has that"
     if namespace(problem.upper) is np and not has_known_gains(problem.upper):
         lacking["known_gains"] = "the problem's upper is not 1"
+    options = (name if getattr(problem, name) is not None else None for name in ("channel_basis", "channel_mean"))
+    lacking |= lacking_for_channels(*(name and f"the problem has a {name}" for name in options))
     is_known = problem.antennas is not None and namespace(problem.antennas) is np
     ratio = float(antennas_per_symbol(problem)) if is_known else None
     setup = set_up(definition(detector).__name__, detector, Knowledge(lacking, rate, antennas_per_symbol=ratio))

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxmcad.basis import tap_axis
 from jaxmcad.detector import Detection, Detector, Knowledge, Limits, Observation, Setup
 from jaxmcad.detectors.failure import Failure
 from jaxmcad.numerics.arrays import namespace, require_shape
@@ -41,9 +42,9 @@ class Function(Detector):
         require_shape("scores", found.scores, (devices,), meaning="one for each device")
         faults = {Outcome.nan_scores: xp.isnan(found.scores).any()}
         if found.channels is not None:
-            shape = found.channels.shape
-            if shape[:-1] != (stations, devices):
-                raise ValueError(f"channels must have shape ({stations}, {devices}, M), but has shape {shape}.")
+            shape, links = found.channels.shape, (stations, devices, *tap_axis(seen.problem.channel_basis))
+            if shape[:-1] != links:
+                raise ValueError(f"channels must have shape ({', '.join(map(str, links))}, M), but has shape {shape}.")
             faults[Outcome.nan_channels] = ~xp.isfinite(found.channels).all()
         status = first_of({outcome: applies & found.converged for outcome, applies in faults.items()}, found.status)
         # Copied, since the function may use one array for all its answers.

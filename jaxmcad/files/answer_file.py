@@ -17,13 +17,23 @@ def first_number(path: PathLike | None) -> int:
     return int(path is not None and suffix_of(path, SUFFIXES) == ".mat")
 
 
-def write_answers(path: PathLike, answers: Mapping[str, np.ndarray], rule: Mapping[str, float]) -> None:
+def column_numbers(columns: np.ndarray, sequences: int, hypotheses: int) -> dict[str, np.ndarray]:
+    """From 0, each column's device; and its sequence and its guess at that sequence, where there are several."""
+    numbers = {"device": columns // sequences}
+    if sequences > 1:
+        numbers["sequence"] = columns % sequences // hypotheses
+    if hypotheses > 1:
+        numbers["hypothesis"] = columns % hypotheses
+    return numbers
+
+
+def write_answers(
+    path: PathLike, answers: Mapping[str, np.ndarray], rule: Mapping[str, float], hypotheses: int = 1
+) -> None:
     """Each answer has the slots as its first axis, which is dropped if there is only one. `rule` decided `detected`."""
     suffix, (slots, columns) = suffix_of(path, SUFFIXES), answers["activity"].shape
     sequences = columns // answers["sent"].shape[1] if "sent" in answers else 1
-    numbers = dict(
-        zip(("device", "sequence")[: 1 + (sequences > 1)], np.divmod(np.arange(columns), sequences), strict=False)
-    )
+    numbers = column_numbers(np.arange(columns), sequences, hypotheses)
     if suffix == ".csv":
         names = [name for name in _FOR_EACH_COLUMN if name in answers]
         values = [answers[name].astype(int) if name == "detected" else answers[name] for name in names]

@@ -37,6 +37,9 @@ def load(  # type: ignore[misc]
     conjugate: bool = False,
     return_truth: bool = False,
     sequences: int | None = None,
+    hypotheses: int | None = None,
+    channel_basis: Choice = None,
+    channel_mean: Choice = None,
 ) -> Any:
     """Read a `Problem` from a `.npz`, `.mat` or Octave file. Several slots give a batch, for `jax.vmap`.
 
@@ -61,6 +64,10 @@ def load(  # type: ignore[misc]
         conjugate: Conjugate the signatures, for data that follow Y = H Φᴴ.
         return_truth: Return `(problem, truth)`, with the truth as a Boolean array of shape (D,), or (T, D) for a batch.
         sequences: Q, if each device has several. The signatures have Q columns for each device, or a further axis Q.
+        hypotheses: J, if each J of those in a row are guesses at one sequence.
+        channel_basis: The variable that holds U, with the axes L and P, and D or B and D if it is not shared. Without
+            letters, the axes must be in `Problem`'s order. A variable with this very name is read anyway.
+        channel_mean: The same for the channels' mean, with the axes B, D and M, and P if there is a basis.
 
     Returns:
         The `Problem`, or with `return_truth` the problem and the truth.
@@ -121,8 +128,13 @@ def save(path: PathLike, problem: Problem, *, truth: ArrayLike | None = None) ->
     for name in ("noise_power", "antennas", "upper"):
         if (value := getattr(problem, name)) is not None:
             arrays[name] = np.reshape(value, (len(value), -1)) if batched else np.asarray(value)
-    if problem.sequences > 1:
-        arrays["sequences"] = np.asarray(problem.sequences)
+    arrays |= {name: np.asarray(count) for name in ("sequences", "hypotheses") if (count := getattr(problem, name)) > 1}
+    for name in ("channel_basis", "channel_mean", "received"):
+        if (value := getattr(problem, name)) is not None:
+            arrays[name] = np.asarray(value)
+    if batched and "channel_basis" in arrays:  # With all five axes, its slots cannot be taken for devices.
+        basis = arrays["channel_basis"]
+        arrays["channel_basis"] = np.expand_dims(basis, tuple(range(1, 6 - basis.ndim)))
     if truth is not None:
         arrays["truth"], expected = np.asarray(truth), (*problem.gains.shape[:-2], problem.gains.shape[-1])
         if arrays["truth"].shape != expected:

@@ -8,9 +8,12 @@ columns c_bn include the gains. Then its entry (m, n) is
 The mean of C_b is Σ_b = I, so the Fisher information has E_b = I. Its diagonal is h. These are written by hand since
 that is several times faster than autodiff, and the tests hold each to the Hessian that autodiff gives.
 
+A device with several taps has the sum of these entries over its columns. A mean adds terms of its own.
+
 Solvers work in the scaled variables a √h, in which all entries are of order 1 whatever the gains are.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,7 +28,7 @@ from jaxmcad.likelihood.objective import Point
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.control import varying_like
-from jaxmcad.numerics.matrices import adjoint, identity_like, trace
+from jaxmcad.numerics.matrices import adjoint, identity_like, square, trace
 from jaxmcad.numerics.products import Columns
 from jaxmcad.numerics.shapes import Activity, Chosen, Links, Matrices, Subvector, Vector
 from jaxmcad.numerics.tables import Table
@@ -78,6 +81,9 @@ def information(
 
     With no `whitener`, the model's basis must be one where Σ_b = I.
     """
+    if not model.is_rayleigh:
+        white = model if whitener is None else model.through(whitener)
+        return _information_by_taps(white, jnp.broadcast_to(multipliers, model._gains.shape), dtype)
     columns = model._columns if whitener is None else products.transform(whitener, model._columns)
     powers = model._gains * multipliers * jnp.sqrt(model.weights)[:, None]
     # The powers go into the columns, so that float32 has the range. But √power has no derivative at 0. So they go in as
@@ -87,8 +93,29 @@ def information(
     return (packed + packed.T) / 2
 
 
+def _information_by_taps(white: Model, multipliers: Links, dtype: DTypeLike) -> Float[Array, "D D"]:
+    """Two columns' means add 2 Re(c_mᴴ c_n · m_n m_mᴴ) to their entry, where the columns c do not include the gains."""
+    taps, multipliers = white.by_tap(), white.by_column(multipliers)
+    found = information(dataclasses.replace(taps, _mean=None), None, multipliers, dtype)
+    if taps._mean is not None:
+        shape = taps.stations, taps.length, taps.upper.size
+
+        def add(total: Array, station: tuple[Array, ...]) -> tuple[Array, None]:
+            weight, columns, mean = station
+            return total + (2 * weight * (square(adjoint(columns)) * square(mean).T).real).astype(dtype), None
+
+        columns = jnp.broadcast_to(taps._columns.complex(), shape) * multipliers[:, None]
+        found = lax.scan(add, found, (taps.weights, columns, taps._mean.values))[0]
+    return white.by_device(white.by_device(found).T)
+
+
 def hessian(model: Model, whitener: Matrices, scale: Vector, dtype: DTypeLike) -> Linear:
-    """The Hessian in the scaled variables, computed in `dtype`. It is formed if that is cheaper than applying it."""
+    """The Hessian in the scaled variables. It is formed if that is cheaper than applying it.
+
+    The model must be centred at the point. For flat Rayleigh fading the Hessian is computed in `dtype`.
+    """
+    if not model.is_rayleigh:
+        return _hessian_by_maps(model, whitener, scale)
     amplitudes = jnp.sqrt(divide(model._gains, scale) * jnp.sqrt(model.weights)[:, None])
     columns = _times(products.transform(whitener, model._columns), amplitudes, dtype)
     excess = _excess(model, whitener).astype(jnp.result_type(dtype, 1j))
@@ -105,16 +132,50 @@ def hessian(model: Model, whitener: Matrices, scale: Vector, dtype: DTypeLike) -
     return apply
 
 
+def _hessian_by_maps(model: Model, whitener: Matrices, scale: Vector) -> Linear:
+    """Through the model's two linear maps and their transposes, so it serves with any taps and mean.
+
+    Where Σ = I, the gradient is the `forms` of I − Z Zᴴ less twice the `correlations` of Z, where Z is the residual. If
+    a direction changes Σ by X and the mean by N, it changes Σ⁻¹ by −X, and Σ⁻¹ Z by −(X Z + N). So the first matrix
+    changes by the Hermitian part of X (2 Z Zᴴ − I) + 2 N Zᴴ.
+    """
+    excess = _excess(model, whitener)
+    residual = None if model._mean is None else whitener @ model._mean.residual
+
+    def apply(direction: Vector) -> Vector:
+        move = divide(direction, scale)
+        sigma_change = products.sandwich(whitener, model.signal(move))  # X
+        response, mean_signal = products.matmul(sigma_change, excess), model.mean_signal(move)
+        of_mean = jnp.zeros_like(model._gains)
+        if residual is not None and mean_signal is not None:
+            mean_change = products.matmul(whitener, mean_signal)  # N
+            response += 2 * products.matmul(mean_change, adjoint(residual))
+            residual_change = products.matmul(sigma_change, residual) + mean_change
+            of_mean = 2 * model.correlations(products.matmul(adjoint(whitener), residual_change))
+        (of_sigma,) = model.forms(products.sandwich(adjoint(whitener), response))
+        return divide(model.over_stations(of_sigma + of_mean), scale)
+
+    return apply
+
+
+def skew(model: Model, x: Links, c: Links | None, scale: Vector) -> Vector:
+    """−f‴ / 4 along each device, in the scaled variables, if the data are as expected. A term has x³ + 1.5 x c."""
+    ratio, taps = divide(x, scale), 1 if model.effective_taps is None else model.effective_taps
+    cubes = ratio**3 / taps**2
+    return model.over_stations(cubes if c is None else cubes + 1.5 * ratio / taps * divide(divide(c, scale), scale))
+
+
 def steering_hessian(model: Model, point: Point, chosen: Chosen, scale: Subvector) -> Linear:
     """The Hessian on the chosen devices in its cheapest form. It only steers a step, so float32 serves."""
     if is_tabled(model, len(chosen)):
         return tabled_hessian(model.among(chosen), point.whitener, point.x[:, chosen], point.y[:, chosen], scale)
-    return hessian(model.among(chosen), point.whitener, scale, jnp.float32)
+    return hessian(model.centred(point.activity).among(chosen), point.whitener, scale, jnp.float32)
 
 
 def is_tabled(model: Model, size: int) -> bool:
     """Whether `steering_hessian` on so many devices is the rougher `tabled_hessian`."""
-    return isinstance(model._table, Table) and size < model.upper.size and not costs.forms_hessian(size, model.length)
+    has_table = isinstance(model._table, Table) and model.is_rayleigh
+    return has_table and size < model.upper.size and not costs.forms_hessian(size, model.length)
 
 
 def tabled_hessian(model: Model, whitener: Matrices, x: Links, y: Links, scale: Vector) -> Linear:

@@ -1,5 +1,8 @@
 """The model: how an activity a gives each station's covariance, Σ_b = sum_n a_n g_bn s_n s_nᴴ + σ_b² I.
 
+With a channel basis U, a device has a column for each of its P taps, F_n = diag(s_n) U, and F_n F_nᴴ takes the place of
+s_n s_nᴴ. With a known mean m, the data are the residual E_b = Y_b − sum_n a_n F_n m_bn, and so depend on a too.
+
 Only this folder reads a model's columns and gains, and the other fields that start with an underscore. All other code
 asks through the methods, or through the functions in the files beside this one.
 
@@ -10,22 +13,25 @@ by a constant. In a basis where Σ_b is near I, the arithmetic no longer suffers
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, Shaped
 
 from jaxmcad import checks
+from jaxmcad.basis import tap_columns
 from jaxmcad.likelihood import costs
-from jaxmcad.numerics import factors, products
-from jaxmcad.numerics.arrays import variation, weighted_sum
+from jaxmcad.likelihood.mean import Mean, Signal
+from jaxmcad.numerics import factors, products, tables
+from jaxmcad.numerics.arrays import divide, variation, weighted_sum
 from jaxmcad.numerics.control import sequential_on_cpu
-from jaxmcad.numerics.matrices import adjoint, diagonal, identity_like, square
+from jaxmcad.numerics.matrices import adjoint, diagonal, identity_like, square, squared, trace
 from jaxmcad.numerics.products import Columns
 from jaxmcad.numerics.shapes import Activity, Chosen, Links, Matrices, Scalar, Stations, Vector
-from jaxmcad.numerics.tables import MixedRows, Rows, Table
+from jaxmcad.numerics.tables import AnyTable, Correlated, Rows, Table
 from jaxmcad.problem import Problem, given_in, in_use, used_symbols
 from jaxmcad.status import Findings
 
@@ -40,15 +46,20 @@ class Model(eqx.Module):
     antennas: Stations  # M_b, or 1 if the problem does not say.
     noise_power: Stations  # σ_b² in the problem's own unit.
     sequences: int = eqx.field(static=True)  # Q, the columns of each device.
+    hypotheses: int = eqx.field(static=True)  # J: so many of those in a row are guesses at one sequence.
+    taps: int = eqx.field(static=True)  # P
+    # As many equal, orthogonal taps would give a device the curvature that it has. None with one tap.
+    effective_taps: Links | None
     used: Bool[Array, "L"]  # The symbols that are not padding.
     basis: Matrices  # A_b, which is lower triangular.
     noise: Matrices  # The noise's covariance in this basis, A_b A_bᴴ.
     covariance: Matrices  # The data in this basis, A_b C_b A_bᴴ.
     offset: Stations  # What the unit and the basis have taken from log det Σ_b.
 
-    _columns: Columns  # A_b s_n
+    _columns: Columns  # A_b s_n, or the P columns of A_b F_n.
     _gains: Links  # g_bn / σ_b². A link is a pair of a station and a device.
-    _table: Table | Rows | MixedRows | None  # A faster way to apply the columns, if the stations share them.
+    _mean: Mean | None
+    _table: AnyTable | None  # A faster way to apply the columns, if the stations share them.
     _root: Matrices  # `covariance` is root rootᴴ − shift `noise`. The root holds more digits than `covariance` does.
     _shift: Float[Array, "B 1 1"]  # It was added to C_b, so that a singular one has a Cholesky factor too.
     _covariance_change: Matrices | None  # C − stop_gradient(C). It is 0, but lets JAX differentiate by C.
@@ -73,6 +84,19 @@ class Model(eqx.Module):
         """L, without the rows of padding."""
         return self.used.sum(dtype=self.weights.dtype)
 
+    @property
+    def is_rayleigh(self) -> bool:
+        """Whether each device is one column with no mean. That is the case for which there are special, fast forms."""
+        return self.taps == 1 and self._mean is None
+
+    def by_column(self, devices: Shaped[Array, "*rest D"]) -> Shaped[Array, "*rest columns"]:
+        """Each device's value, for each of its taps."""
+        return devices if self.taps == 1 else jnp.repeat(devices, self.taps, axis=-1)
+
+    def by_device(self, columns: Float[Array, "*rest columns"]) -> Float[Array, "*rest D"]:
+        """The sum over each device's taps."""
+        return columns if self.taps == 1 else columns.reshape(*columns.shape[:-1], -1, self.taps).sum(-1)
+
     # The linear map from activities to covariances, and its transpose.
 
     def sigma(self, activity: Activity) -> Matrices:
@@ -82,25 +106,65 @@ class Model(eqx.Module):
     def signal(self, activity: Activity) -> Matrices:
         """Σ_b less the noise."""
         powers = self._gains * activity
-        return products.gram(self._columns, powers) if self._table is None else self._table.gram(powers)
+        if self._table is None:
+            return products.gram(self._columns, self.by_column(powers))
+        return self._table.gram(powers)
 
     def forms(self, *hermitian: Complex[Array, "B L L"]) -> Float[Array, "count B D"]:
         """g_bn s_nᴴ X_b s_n for each given X. That is tr(X_b ∂Σ_b/∂a_n), so this is the transpose of `signal`."""
+        return self._gains * self._forms_without_gains(*hermitian)
+
+    def _forms_without_gains(self, *hermitian: Complex[Array, "B L L"]) -> Float[Array, "count B D"]:
         if self._table is None:
-            return self._gains * jnp.stack([products.forms(self._columns, each) for each in hermitian])
-        return self._gains * self._table.forms(jnp.stack(hermitian))
+            return self.by_device(jnp.stack([products.forms(self._columns, each) for each in hermitian]))
+        return self._table.forms(jnp.stack(hermitian))
 
     def energies(self) -> Links:
         """`forms` of the identity. In a basis where Σ_b = I, this is x."""
-        return self._gains * products.energies(self._columns)
+        return self._gains * self.by_device(products.energies(self._columns))
 
     def is_heard(self) -> Bool[Array, "D"]:
-        """Whether a device's activity changes any Σ_b. That of a device which only pads a problem does not."""
-        return self.energies().any(0)
+        """Whether a device's activity changes f. That of a device which only pads a problem does not."""
+        return self.with_mean_as_fading().energies().any(0)
 
-    def as_matrix(self) -> Float[Array, "B D entries"]:
-        """`signal` written out: each ∂Σ_b/∂a_n as L² real numbers. The model must be in the problem's own basis."""
-        return self._gains[..., None] * Table.of(self._columns).entries
+    def as_matrix(self) -> Float[Array, "blocks D entries"]:
+        """`signal` written out, as L² real numbers for each link; and then `mean_signal`, as further stations."""
+        columns = self._columns.map(lambda part: part.reshape(-1, *part.shape[-2:]))
+        entries = jax.vmap(lambda each: Table.of(each).entries)(columns)
+        covariances = self._gains[..., None] * self.by_device(entries.mT).mT
+        if self._mean is None:
+            return covariances
+        by_tap = self._columns.complex().mT[..., None] * self._mean.values[:, :, None]
+        means = by_tap.reshape(*self._gains.shape, self.taps, -1).sum(2)
+        blocks = covariances, means.real, means.imag
+        size = max(block.shape[-1] for block in blocks)
+        return jnp.concatenate([jnp.pad(block, ((0, 0), (0, 0), (0, size - block.shape[-1]))) for block in blocks])
+
+    # The linear map from activities to the mean of Y, and its transpose.
+
+    def mean_signal(self, activity: Activity) -> Signal | None:
+        """sum_n a_n F_n m_bn, or None if the channels have no mean."""
+        return None if self._mean is None else self._mean.signal(self._columns, self.by_column(activity))
+
+    def correlations(self, signal: Signal) -> Links:
+        """Re tr(signalᴴ F_n m_bn), which is the transpose of `mean_signal`."""
+        assert self._mean is not None
+        return self.by_device(self._mean.correlations(self._columns, signal))
+
+    def less(self, mean_signal: Signal | None) -> "Model":
+        """With this taken from the data."""
+        if self._mean is None or mean_signal is None:
+            return self
+        return self._with_residual(self._mean.residual - mean_signal)
+
+    def centred(self, activity: Activity) -> "Model":
+        """With the data that f compares with Σ_b at this activity. A further activity counts from there on."""
+        return self.less(self.mean_signal(activity))
+
+    def _with_residual(self, residual: Signal) -> "Model":
+        assert self._mean is not None
+        mean = self._mean._replace(residual=residual)
+        return dataclasses.replace(self, covariance=products.sandwich(residual), _mean=mean)
 
     def over_stations(self, values: Float[Array, "B *rest"]) -> Float[Array, "*rest"]:
         """sum_b w_b values_b."""
@@ -120,7 +184,7 @@ class Model(eqx.Module):
         if change is not None:
             change = lower @ change @ adjoint(lower)
             covariance += change
-        return dataclasses.replace(
+        moved = dataclasses.replace(
             self,
             basis=basis,
             noise=square(basis),
@@ -131,6 +195,7 @@ class Model(eqx.Module):
             _root=root,
             _covariance_change=change,
         )
+        return moved if self._mean is None else moved._with_residual(lower @ self._mean.residual)
 
     def data_and_noise(self) -> Matrices:
         """C_b + σ_b² I and the tiny shift, which is positive definite even where C_b is singular."""
@@ -146,7 +211,7 @@ class Model(eqx.Module):
 
     def exact_whitener(self, activity: Activity) -> Matrices:
         """The P_b with P_b Σ_b P_bᴴ = I. It is slow, but never forms Σ_b, which can round its weak part away."""
-        columns = self._columns.complex() * jnp.sqrt(self._gains * activity)[:, None]
+        columns = self._columns.complex() * jnp.sqrt(self.by_column(self._gains * activity))[:, None]
         return factors.wide_cholesky(jnp.concatenate([columns, self.basis], axis=-1))[1]
 
     def near(self, activity: Vector) -> "Model":
@@ -170,8 +235,40 @@ class Model(eqx.Module):
 
     def among(self, chosen: Chosen) -> "Model":
         """Only these devices, in this order."""
-        columns, gains = products.among(self._columns, chosen), self._gains[:, chosen]
-        return dataclasses.replace(self, upper=self.upper[chosen], _columns=columns, _gains=gains, _table=None)
+        columns = chosen if self.taps == 1 else (self.taps * chosen[:, None] + jnp.arange(self.taps)).ravel()
+        return dataclasses.replace(
+            self,
+            upper=self.upper[chosen],
+            effective_taps=None if self.effective_taps is None else self.effective_taps[:, chosen],
+            _columns=products.among(self._columns, columns),
+            _gains=self._gains[:, chosen],
+            _mean=None if self._mean is None else self._mean.among(chosen, columns),
+            _table=None if self._table is None or self.is_rayleigh else tables.among(self._table, chosen),
+        )
+
+    def by_tap(self) -> "Model":
+        """With each tap as a device of its own. If a device's taps all have its activity, f is the same."""
+        if self.taps == 1:
+            return self
+        return dataclasses.replace(
+            self,
+            upper=self.by_column(self.upper),
+            taps=1,
+            effective_taps=None,
+            _gains=self.by_column(self._gains),
+            _mean=None if self._mean is None else self._mean.by_tap(),
+            _table=None,
+        )
+
+    def with_mean_as_fading(self) -> "Model":
+        """With the power of each link's mean added to its gain. Σ_b is then about the mean of Y_b Y_bᴴ / M_b."""
+        if self._mean is None:
+            return self
+        return dataclasses.replace(self, _gains=self._gains + self._mean.power, _mean=None)
+
+    def scattered_share(self) -> Links | None:
+        """The share of each link's power that is not in its mean, or None if there is no mean."""
+        return None if self._mean is None else divide(self._gains, self._gains + self._mean.power)
 
     def weighted_by_antennas(self) -> "Model":
         """With w_b = M_b, so that f is the negative log-likelihood itself."""
@@ -201,19 +298,25 @@ def model_of(problem: Problem) -> tuple[Model, Findings]:
     antennas = jnp.broadcast_to(1.0 if problem.antennas is None else problem.antennas, stations).astype(float)
     unit, identity = noise_power[:, None, None], identity_like(root.factor)
     change = variation(problem.covariance) / unit
+    taps = 1 if problem.channel_basis is None else problem.channel_basis.shape[-1]
+    mean = Mean.of(problem, antennas * noise_power)
     model = Model(
         upper=jnp.broadcast_to(problem.upper, devices),
         weights=antennas / antennas.mean(),
         antennas=antennas,
         noise_power=noise_power,
         sequences=problem.sequences,
+        hypotheses=problem.hypotheses,
+        taps=taps,
+        effective_taps=None if taps == 1 else jnp.broadcast_to(_effective_taps(problem), (stations, devices)),
         used=used_symbols(problem.signatures),
         basis=identity,
         noise=identity,
-        covariance=root.covariance() / unit + change,
+        covariance=root.covariance() / unit + change if mean is None else products.sandwich(mean.residual),
         offset=len(problem.signatures) * jnp.log(noise_power),
-        _columns=Columns.of(problem.signatures),
+        _columns=Columns.of(tap_columns(problem.signatures, problem.channel_basis)),
         _gains=problem.gains / noise_power[:, None],
+        _mean=mean,
         _table=None,
         _root=root.factor / jnp.sqrt(unit),
         _shift=root.shift / unit,
@@ -222,6 +325,12 @@ def model_of(problem: Problem) -> tuple[Model, Findings]:
         _eps=eps,
     )
     return model, {**checks.model_faults(given_in(problem)), **checks.covariance_faults(problem.covariance, root)}
+
+
+def _effective_taps(problem: Problem) -> Float[Array, "..."]:
+    """(Σ λ)² / Σ λ² for the eigenvalues λ of Uᴴ U. It only scales the variables, so it needs no derivative."""
+    overlaps = square(adjoint(lax.stop_gradient(problem.channel_basis)))
+    return jnp.maximum(divide(1, squared(divide(overlaps, trace(overlaps)[..., None, None])).sum((-2, -1))), 1)
 
 
 def for_many_evaluations(function: Callable[..., T]) -> Callable[..., T]:
@@ -233,7 +342,10 @@ def for_many_evaluations(function: Callable[..., T]) -> Callable[..., T]:
 
     def with_table(table: Table | Rows | None, problem: Problem, *others: Any) -> T:
         model, faults = model_of(problem)
-        return function(dataclasses.replace(model.constant(), _table=table), faults, *others)
+        basis, whole = problem.channel_basis, cast(AnyTable | None, table)
+        if table is not None and basis is not None:
+            whole = Correlated(table, square(basis.astype(complex))) if basis.ndim == 2 else None
+        return function(dataclasses.replace(model.constant(), _table=whole), faults, *others)
 
     def wrapped(problem: Problem, *others: Any) -> T:
         tabulate = functools.partial(_table, stations=len(problem.gains))

@@ -1,6 +1,5 @@
 """The negative log-likelihood f(a) = sum_b w_b (log det Σ_b + tr(Σ_b⁻¹ C_b)), and its gradient by autodiff."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from jaxmcad.likelihood import stopping
+from jaxmcad.likelihood.mean import Signal
 from jaxmcad.likelihood.model import Model, model_of
 from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import divide, standard_numerics
@@ -21,7 +21,8 @@ from jaxmcad.programs import mappings
 def by_station(model: Model, sigma: Matrices) -> tuple[Stations, tuple[Matrices, Matrices]]:
     """Each station's share of f. This is the only place where f is written.
 
-    Beside it come Σ⁻¹ and the whitener P, with Σ⁻¹ = Pᴴ P, since solvers use them again.
+    If the channels have a mean, C is the covariance of the residual, as in `Model.centred`. Beside f come Σ⁻¹ and the
+    whitener P, with Σ⁻¹ = Pᴴ P, since solvers use them again.
     """
     log_det, inverse, whitener = factors.log_det_and_inverse(sigma)
     fit = jnp.sum(inverse * model.covariance.mT, axis=(1, 2)).real  # tr(Σ⁻¹ C)
@@ -30,7 +31,7 @@ def by_station(model: Model, sigma: Matrices) -> tuple[Stations, tuple[Matrices,
 
 def value_at(model: Model, activity: Vector) -> Scalar:
     """f(a), for JAX to differentiate. To keep its digits, the model's basis must be one where Σ_b is near I."""
-    return model.weights @ by_station(model, model.sigma(activity))[0]
+    return model.weights @ by_station(model.centred(activity), model.sigma(activity))[0]
 
 
 class Point(NamedTuple):
@@ -43,13 +44,15 @@ class Point(NamedTuple):
     x: Links  # g_bn s_nᴴ Σ_b⁻¹ s_n, the derivative of log det Σ_b.
     y: Links  # g_bn s_nᴴ Σ_b⁻¹ C_b Σ_b⁻¹ s_n. A station's share of the gradient is x − y.
     whitener: Matrices  # P_b with Σ_b⁻¹ = P_bᴴ P_b, in the model's basis.
+    c: Links | None = None  # m_bnᴴ s_nᴴ Σ_b⁻¹ s_n m_bn / M_b, if there is a mean. With several taps it is approximate.
 
     @classmethod
     def blank(cls, model: Model) -> "Point":
         """NaN in every field, for a loop that has not evaluated anything yet."""
         vector = jnp.full_like(model.upper, jnp.nan)
         links = jnp.broadcast_to(vector, (model.stations, vector.size))
-        return cls(vector, vector[0], vector, vector, links, links, jnp.full_like(model.basis, jnp.nan))
+        whitener, c = jnp.full_like(model.basis, jnp.nan), None if model._mean is None else links
+        return cls(vector, vector[0], vector, vector, links, links, whitener, c)
 
     @property
     def is_finite(self) -> Flag:
@@ -58,16 +61,25 @@ class Point(NamedTuple):
 
 def evaluate_directly(model: Model, activity: Activity) -> tuple[Point, Scalar]:
     """The point, and the factor by which rounding errors have grown in it."""
-    sigma = model.sigma(activity)
-    values, pull_back, beside = jax.vjp(functools.partial(by_station, model), sigma, has_aux=True)
+
+    def of_moments(sigma: Matrices, mean: Signal | None) -> tuple[Stations, tuple[Matrices, Matrices]]:
+        return by_station(model.less(mean), sigma)
+
+    sigma, mean = model.sigma(activity), model.mean_signal(activity)
+    values, pull_back, beside = jax.vjp(of_moments, sigma, mean, has_aux=True)
     inverse, whitener = beside
-    # This is Σ⁻¹ − Σ⁻¹ C Σ⁻¹, conjugated as JAX's convention has it. `log_det_and_inverse` has its own rule.
-    (df_dsigma,) = pull_back(jnp.ones_like(values))
-    # Σ is linear in a, so the chain rule ends with that map's transpose. One pass over the signatures gives x too.
-    x, gradients = model.forms(inverse, df_dsigma.conj())
+    # The first is Σ⁻¹ − Σ⁻¹ C Σ⁻¹, conjugated as JAX's convention has it. `log_det_and_inverse` has its own rule.
+    df_dsigma, df_dmean = pull_back(jnp.ones_like(values))
+    # Σ and the mean are linear in a, so the chain rule ends with the transposes of those maps. One pass over the
+    # signatures gives x too.
+    forms = model._forms_without_gains(inverse, df_dsigma.conj())
+    (x, gradients), c = model._gains * forms, None
+    if model._mean is not None:
+        gradients, c = gradients + model.correlations(df_dmean.conj()), model._mean.power * jnp.maximum(forms[0], 0)
     gradient = model.over_stations(gradients)
-    point = Point(activity, model.weights @ values, gradient, scale_of(model, x), x, x - gradients, whitener)
-    return point, factors.error_growth(jnp.maximum(trace(sigma), trace(model.covariance)), whitener * model.used)
+    point = Point(activity, model.weights @ values, gradient, scale_of(model, x, c), x, x - gradients, whitener, c)
+    size = jnp.maximum(trace(sigma), trace(model.less(mean).covariance))
+    return point, factors.error_growth(size, whitener * model.used)
 
 
 def evaluate(model: Model, activity: Activity, accuracy: Scalar | float = 0.0) -> Point:
@@ -96,8 +108,13 @@ def refined(model: Model, point: Point, growth: Scalar, accuracy: Scalar | float
     return point._replace(objective=jnp.where(is_accurate, point.objective, jnp.nan))
 
 
-def scale_of(model: Model, x: Links) -> Vector:
-    """√h = √(sum_b w_b x_bn²), without the squares that overflow in float32."""
+def scale_of(model: Model, x: Links, c: Links | None = None) -> Vector:
+    """√h = √(sum_b w_b x_bn²), without the squares that overflow in float32.
+
+    If P equal taps share x, their squares add up to x² / P. A mean adds 2 c.
+    """
+    x = x if model.effective_taps is None else x / jnp.sqrt(model.effective_taps)
+    x = x if c is None else jnp.hypot(x, jnp.sqrt(2 * c))
     if x.dtype == jnp.float64:
         return jnp.sqrt(model.over_stations(x * x))
     largest = x.max(0)
@@ -107,7 +124,8 @@ def scale_of(model: Model, x: Links) -> Vector:
 def objective(problem: Problem, activity: Float[ArrayLike, "D"]) -> Scalar:
     """f(a) = sum_b log det Σ_b + tr(Σ_b⁻¹ C_b), in the problem's own units; differentiable in both arguments.
 
-    If the antenna counts differ, station b has the weight M_b / mean(M).
+    If the antenna counts differ, station b has the weight M_b / mean(M). With a `channel_mean`, C_b is the
+    covariance of what is left of Y_b once the means are taken from it.
 
     Args:
         problem: The data.

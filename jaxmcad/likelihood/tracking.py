@@ -62,4 +62,4 @@ class Tracked(NamedTuple):
         x = self.terms.x - c * gains * squared(u_s)
         y = self.terms.y - gains * (c * u_s.conj() * (2 * w_s - c * y_n[:, None] * u_s)).real
         peak = jnp.maximum(self.peak, self.terms.x + self.terms.y)
-        return Tracked(probe.whitener_after(move, Split.of(whitener)).complex(), Terms(model.weights, x, y), peak)
+        return Tracked(probe.after(move, Split.of(whitener)).complex(), Terms(model.weights, x, y), peak)

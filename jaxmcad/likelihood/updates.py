@@ -20,10 +20,12 @@ from jaxtyping import Array, Float
 
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.moves import Terms, det_ratio
+from jaxmcad.likelihood.objective import Point
+from jaxmcad.likelihood.taps import TapCoordinates
 from jaxmcad.numerics import factors, products
-from jaxmcad.numerics.matrices import adjoint
+from jaxmcad.numerics.matrices import adjoint, identity_like
 from jaxmcad.numerics.products import Columns, Split, product
-from jaxmcad.numerics.shapes import Count, Matrices, Scalar, Stations
+from jaxmcad.numerics.shapes import Activity, Count, Matrices, Scalar, Stations
 
 ByDevice = Float[Array, "F Q"]  # An activity for each sequence of F devices. A device sends at most one.
 
@@ -35,7 +37,7 @@ class Probe(NamedTuple):
     v: Split  # Of shape (B, L).
     u_conjugate: Split
 
-    def whitener_after(self, move: Scalar, whitener: Split) -> Split:
+    def after(self, move: Scalar, whitener: Split) -> Split:
         """P after this device has moved. It need not be triangular."""
         t = det_ratio(move, self.terms.x)
         v = self.v.map(lambda part: part * (move / (t + jnp.sqrt(t)))[:, None])
@@ -61,8 +63,9 @@ class Coordinates(NamedTuple):
         columns = _with_gains(model, products.transform(adjoint(vectors) @ data_whitener, model._columns))
         return cls(model.weights, columns.map(lambda part: part.transpose(2, 0, 1)), covariance, back @ vectors)
 
-    def whitener(self, in_models_basis: Matrices) -> Split:
-        return Split.of(in_models_basis @ self.back)
+    def start(self, whitener: Matrices, activity: Activity) -> Split:
+        """All that changes as devices move from this activity on, which is the whitener. It goes into this basis."""
+        return Split.of(whitener @ self.back)
 
     def probe(self, whitener: Split, n: Count) -> Probe:
         v = product(jnp.matvec, whitener, self.columns.map(lambda part: part[n]))
@@ -80,8 +83,28 @@ class Coordinates(NamedTuple):
         return _terms_by_device(self.weights, v, u, u.map(lambda part: self.covariance[..., None] * part), activity)
 
 
+AnyCoordinates = Coordinates | TapCoordinates
+
+
+def coordinates_of(model: Model) -> AnyCoordinates:
+    return Coordinates.of(model) if model.is_rayleigh else TapCoordinates.of(model)
+
+
+def terms_at(model: Model, point: Point) -> Terms:
+    """Those of all devices."""
+    if model.taps == 1:
+        return Terms(model.weights, point.x, point.y, point.c)
+    coordinates = TapCoordinates.of(model)
+    state = coordinates.start(point.whitener, point.activity)
+    return coordinates.terms_by_device(state, jnp.array(0), point.activity[:, None]).map(lambda each: each[..., 0])
+
+
 def terms_by_device(white: Model, activity: ByDevice) -> Terms:
-    """As in `_terms_by_device`, for all devices of a model in whose basis Σ_b = I."""
+    """As in `_terms_by_device`, for all devices of a model in whose basis Σ_b = I at this activity."""
+    if not white.is_rayleigh:
+        coordinates = TapCoordinates.of(white)
+        state = coordinates.start(identity_like(white.basis), activity.ravel())
+        return coordinates.terms_by_device(state, jnp.array(0), activity)
     columns = _with_gains(white, white._columns)
     return _terms_by_device(white.weights, columns, columns, products.transform(white.covariance, columns), activity)
 

@@ -1,18 +1,18 @@
 """One detector's errors: its curve, and the figures that sum it up."""
 
 import dataclasses
-import types
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, by_device, several_sent, top_k_metrics
+from jaxmcad.checks import checked_divisor
+from jaxmcad.metrics.functions import ALWAYS, AT_HALF, TOP_K, as_counted, by_device, several_sent, top_k_metrics
 from jaxmcad.metrics.intervals import PartialRate, Rate, of_metric, rates, ratio
 from jaxmcad.metrics.tally import Tally
 from jaxmcad.metrics.thresholds import STANDARD, Thresholds
-from jaxmcad.numerics.arrays import as_count, as_numbers
+from jaxmcad.numerics.arrays import as_numbers
 from jaxmcad.status import INVALID, SETTLED
 
 METRICS = ("equal_error_rate", *ALWAYS, "channel_error")  # Ours that need no threshold.
@@ -52,6 +52,7 @@ class ErrorCurve:
         detector: str = "scores",
         *,
         sequences: int = 1,
+        hypotheses: int = 1,
     ) -> "ErrorCurve":
         """The curve of scores on independent trials: any real numbers, the higher the likelier to be active.
 
@@ -60,6 +61,7 @@ class ErrorCurve:
             truth: Of the same shape, with 1 for each active device and 0 for the others.
             detector: The curve's name.
             sequences: Q, if each Q consecutive columns are one device's.
+            hypotheses: J, if each J consecutive columns are guesses at one sequence. Their scores are added.
 
         Returns:
             The curve.
@@ -78,13 +80,11 @@ class ErrorCurve:
             )
         if not np.isin(active, (0, 1)).all():
             raise ValueError("truth must hold only 0 and 1.")
-        sequences = as_count("sequences", sequences)
-        if active.shape[1] % sequences:
-            raise ValueError(f"sequences ({sequences}) must divide the number of columns ({active.shape[1]}).")
+        sequences = checked_divisor("sequences", sequences, active.shape[1], "the number of columns")
+        hypotheses = checked_divisor("hypotheses", hypotheses, sequences, "sequences, which counts them too")
         if fault := several_sent(active > 0, sequences):
             raise fault[1]
-        found, problem = types.SimpleNamespace(scores=values.astype(float)), types.SimpleNamespace(sequences=sequences)
-        trials = types.SimpleNamespace(problem=problem, truth=active, number=0)
+        found, trials = as_counted(values.astype(float), active, sequences, hypotheses)
         terms = top_k_metrics(found, trials)
         statuses = {"nan_scores": count} if (count := int(np.isnan(found.scores).any(1).sum())) else {}
         return cls(detector, {}, statuses, 0.0, Tally.empty().add(*by_device(found, trials), terms))

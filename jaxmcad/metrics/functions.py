@@ -4,12 +4,13 @@ Ours take many consecutive trials at once, along a first axis, and read the firs
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxmcad.detectors.decisions import Marks, Scores, best_columns, declared
+from jaxmcad.detectors.decisions import HALF, Marks, Scores, added, best_columns, declared
 from jaxmcad.numerics.arrays import as_numbers
 
 Metric = Callable[[Any, Any], Any]
@@ -20,6 +21,7 @@ _TIE_SEED = 0x7135
 
 def top_k_metrics(detection: Any, trial: Any) -> dict[str, tuple[Any, Any]]:
     """Those of `ALWAYS`. Both judge the highest scores, of which as many are chosen as there are active devices."""
+    detection, trial = _by_sequence(detection, trial)
     active, is_nan = trial.truth > 0, np.isnan(detection.scores)
     missed = np.sum(active & (~_declared(detection, trial, at_half=False) | is_nan), axis=-1)
     recovered = (missed == 0) & ~is_nan.any(-1)
@@ -32,12 +34,14 @@ def channel_error(detection: Any, trial: Any, at_half: bool) -> tuple[Any, Any]:
         estimate = np.where(np.isfinite(detection.channels), detection.channels, 0)
     else:
         estimate = trial.channels_from(_declared(detection, trial, at_half))
-    errors, energies = ([np.sum(abs(one) ** 2) for one in each] for each in (estimate - trial.channels, trial.channels))
+    both = (added(each, trial.problem.hypotheses, axis=2) for each in (estimate - trial.channels, trial.channels))
+    errors, energies = ([np.sum(abs(one) ** 2) for one in each] for each in both)
     return errors, energies
 
 
 def by_device(detection: Any, trial: Any) -> tuple[Scores, Marks]:
     """Each device's score, and whether it is active. One whose best sequence is the wrong one passes no threshold."""
+    detection, trial = _by_sequence(detection, trial)
     sent = trial.truth > 0
     if trial.problem.sequences == 1:
         return _scores(detection, trial), sent
@@ -54,10 +58,26 @@ def several_sent(sent: Marks, sequences: int) -> tuple[int, ValueError] | None:
     return (int(is_wrong.argmax()), ValueError(cause)) if is_wrong.any() else None
 
 
+def as_counted(scores: Scores, truth: Scores, sequences: int, hypotheses: int = 1, number: int = 0) -> tuple[Any, Any]:
+    """A detection and a trial that hold just what counting reads."""
+    problem = SimpleNamespace(sequences=sequences, hypotheses=hypotheses)
+    return SimpleNamespace(scores=scores), SimpleNamespace(problem=problem, truth=truth, number=number)
+
+
+def _by_sequence(detection: Any, trial: Any) -> tuple[Any, Any]:
+    """With the guesses at each sequence as one column."""
+    count = trial.problem.hypotheses
+    if count == 1:
+        return detection, trial
+    scores, truth = added(detection.scores, count), added(trial.truth, count)
+    return as_counted(scores, truth, trial.problem.sequences // count, number=trial.number)
+
+
 def _declared(detection: Any, trial: Any, at_half: bool) -> Marks:
     """The devices over 0.5, or else as many as are active."""
     count = None if at_half else np.sum(trial.truth > 0, axis=-1)
-    return declared(_scores(detection, trial), active_count=count, ties=_ties(trial), sequences=trial.problem.sequences)
+    problem = trial.problem
+    return declared(_scores(detection, trial), HALF, count, _ties(trial), problem.sequences, problem.hypotheses)
 
 
 def _scores(detection: Any, trial: Any) -> Scores:

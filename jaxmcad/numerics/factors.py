@@ -45,6 +45,12 @@ def svd(matrix: Complex[Array, "L L"]) -> tuple[Complex[Array, "L L"], Float[Arr
 
 
 @_over_matrices
+def eigh(hermitian: Complex[Array, "P P"]) -> tuple[Float[Array, "P"], Complex[Array, "P P"]]:
+    """The eigenvalues, and the eigenvectors as columns."""
+    return tuple(jnp.linalg.eigh(hermitian))
+
+
+@_over_matrices
 def triangular_factor(wide: Complex[Array, "L M"]) -> Complex[Array, "L L"]:
     """A lower triangular R with R Rᴴ = wide wideᴴ, without forming that product."""
     return jnp.linalg.qr(wide.T, mode="r").T

@@ -58,6 +58,12 @@ def transform(matrices: Complex[Array, "*B rows L"], columns: Columns) -> Column
     return product(jnp.matmul, Split.of(matrices).map(lambda part: part.astype(columns.real.dtype)), columns)
 
 
+def matmul(left: Complex[Array, "*B rows L"], right: Complex[Array, "*B L M"]) -> Complex[Array, "*B rows M"]:
+    """left @ right, as one real product."""
+    blocks = jnp.block([[left.real, -left.imag], [left.imag, left.real]])
+    return lax.complex(*jnp.split(_plain_product(blocks, jnp.concatenate(Split.of(right), -2)), 2, -2))
+
+
 def among(columns: Columns, chosen: Chosen) -> Columns:
     # Plain indexing gives column-major arrays, which slow the products that follow.
     index = jnp.broadcast_to(chosen, (*columns.real.shape[:-1], len(chosen)))
@@ -92,7 +98,7 @@ def overlaps(left: Columns, right: Columns) -> Float[Array, "*B F F"]:
     return jnp.concatenate([u, v], -2).mT @ jnp.concatenate([p + q, q - p], -2)
 
 
-def sandwich(outer: Matrices, hermitian: Matrices | None = None) -> Matrices:
+def sandwich(outer: Complex[Array, "*B L M"], hermitian: Matrices | None = None) -> Matrices:
     """outer H outerᴴ, where H is I by default."""
     if hermitian is not None:
         return unpack(packed_sandwich(adjoint(outer), pack(hermitian)))

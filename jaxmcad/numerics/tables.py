@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, DTypeLike, Float
 from jaxmcad.numerics import products
 from jaxmcad.numerics.control import in_any_instance, repeat_while
 from jaxmcad.numerics.products import Columns, pack, unpack
-from jaxmcad.numerics.shapes import Count, Flag, Links, Matrices
+from jaxmcad.numerics.shapes import Chosen, Count, Flag, Links, Matrices
 
 _CACHE = 2e6  # bytes
 
@@ -95,6 +95,32 @@ class Table(NamedTuple):
         # Whole SIMD registers, and barriers so that XLA keeps the table as the left operand.
         padded = lax.optimization_barrier(jnp.pad(packed.T, ((0, 0), (0, -len(packed) % 8))))
         return lax.optimization_barrier(self.entries @ padded).T[: len(packed)].reshape(*hermitian.shape[:-2], -1)
+
+
+class Correlated(NamedTuple):
+    """A table of the signatures alone, for channels whose basis U is the same on all links.
+
+    A device adds diag(s) U Uᴴ diag(s)ᴴ to Σ, which is s sᴴ times U Uᴴ, entry by entry. So taps cost almost nothing.
+    """
+
+    table: Table | Rows
+    correlation: Complex[Array, "L L"]  # U Uᴴ
+
+    def gram(self, weights: Links) -> Complex[Array, "B L L"]:
+        return self.table.gram(weights) * self.correlation
+
+    def forms(self, hermitian: Matrices) -> Float[Array, "*B D"]:
+        return self.table.forms(hermitian * self.correlation.T)
+
+
+AnyTable = Table | Rows | MixedRows | Correlated
+
+
+def among(table: AnyTable, chosen: Chosen) -> AnyTable:
+    """For these devices alone, in float64."""
+    if isinstance(table, Correlated):
+        return table._replace(table=among(table.table, chosen))  # type: ignore[arg-type]
+    return jax.tree.map(lambda rows: rows[chosen], table.double if isinstance(table, MixedRows) else table)
 
 
 class _PartialSum(NamedTuple):

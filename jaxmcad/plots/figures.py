@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxmcad.checks import checked_divisor
+from jaxmcad.detectors.decisions import added
 from jaxmcad.detectors.decisions import declared as declared_columns
 from jaxmcad.metrics.curves import METRICS, ErrorCurve, decides_at_half, recorded, title
 from jaxmcad.metrics.curves import label as label_of
@@ -154,6 +156,7 @@ def plot_network(
     ax: "Axes | None" = None,
     *,
     threshold: float = 0.5,
+    hypotheses: int = 1,
 ) -> "Axes":
     """A map of `scenario.layout(key)` that marks hits, misses and false alarms.
 
@@ -163,6 +166,7 @@ def plot_network(
         truth: The true activity, of shape (D,).
         ax: The Matplotlib axes to draw on. By default they are new, and as wide as a column of an IEEE paper.
         threshold: A device is declared active when its activity is over this.
+        hypotheses: The problem's. The activities of the guesses at one sequence are added.
 
     Returns:
         The axes.
@@ -172,6 +176,8 @@ def plot_network(
         raise ValueError(
             f"activity and truth must have shape ({len(devices)},), or Q times that, not {scores.shape}, {sent.shape}."
         )
+    hypotheses = checked_divisor("hypotheses", hypotheses, scores.size // len(devices), "each device's columns")
+    scores, sent = added(scores, hypotheses), added(sent, hypotheses) > 0
     chosen = declared_columns(scores, threshold, sequences=scores.size // len(devices))
     active, hit, any_chosen = (each.reshape(len(devices), -1).any(1) for each in (sent, chosen & sent, chosen))
     declared = np.where(active, hit, any_chosen)

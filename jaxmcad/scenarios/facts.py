@@ -14,9 +14,12 @@ class Sizes(NamedTuple):
     active: int
     length: int  # The rows of the signatures, with those that a delay adds.
     antennas: int | tuple[int, ...]
-    sequences: int = 1  # The columns of each device: one for each sequence and delay.
+    sequences: int = 1  # The columns of each device: one for each sequence, delay and frequency offset.
     delay: int = 0
-    extra_bytes: int = 0  # Of a problem's `extras`.
+    extra_bytes: int = 0  # Of a problem's `extras`, and of a user's basis.
+    hypotheses: int = 1
+    taps: int = 0  # The columns of the channels' basis, if they have one.
+    has_mean: bool = False
 
     @property
     def devices(self) -> int:
@@ -36,8 +39,12 @@ class Sizes(NamedTuple):
         return self.stations, self.length, self.most
 
     @property
-    def channel_shape(self) -> tuple[int, int, int]:
-        return self.stations, self.columns, self.most
+    def channel_shape(self) -> tuple[int, ...]:
+        return self.stations, self.columns, *[self.taps] * (self.taps > 0), self.most
+
+    @property
+    def can_be_padded(self) -> bool:
+        return self.hypotheses == 1 and not self.taps and not self.has_mean
 
 
 class Facts(NamedTuple):

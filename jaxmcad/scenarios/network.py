@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, Key, PRNGKeyArray
 
+from jaxmcad.basis import Taps, checked_taps, ofdm_basis, tap_columns, tap_count
 from jaxmcad.numerics.arrays import (
     as_count,
     as_key,
@@ -25,15 +26,16 @@ from jaxmcad.numerics.arrays import (
 )
 from jaxmcad.numerics.control import by_instance
 from jaxmcad.prior import PowerPrior
-from jaxmcad.problem import Problem, from_root
+from jaxmcad.problem import Problem, from_root, from_signal
 from jaxmcad.programs import mappings
-from jaxmcad.scenarios import channel, subclasses
+from jaxmcad.scenarios import channel, fading, subclasses
 from jaxmcad.scenarios.facts import Facts, Sizes
 from jaxmcad.scenarios.padding import draw_padded
 from jaxmcad.scenarios.trial import SIGNAL_STREAM, Channels, Signal, Trial, channels_given, received_given
 
 _POWER_STREAM, _SEQUENCE_STREAM = 1 << 18, 1 << 19  # Folded into a trial's key, like `SIGNAL_STREAM`.
-_COMMON_STATIC_FIELDS = ("sequences", "max_delay")
+_OFFSET_STREAM, _SIGHT_STREAM = 1 << 20, 1 << 21
+_COMMON_STATIC_FIELDS = ("sequences", "max_delay", "taps", "max_frequency_offset")
 _PADDED_FIELDS = ("devices", "devices_per_cell", "active", "active_per_cell", "signature_length")
 
 Kind = TypeVar("Kind", bound=type)
@@ -56,11 +58,14 @@ def documented(kind: Kind) -> Kind:
 class _Drawn(NamedTuple):
     signatures: Complex[Array, "L D"]
     gains: Float[Array, "B D"]
+    mean: Complex[Array, "B D *taps M"] | None
     candidates: Int[Array, "F"]  # The columns that may be sent.
+    columns: Complex[Array, "L taps"]  # Those of the candidates' taps, at their true frequency offsets.
+    powers: Float[Array, "B taps"]  # Of these taps' scattered parts.
     truth: Float[Array, "D"]
     power: Float[Array, "D"]  # The factor on each column's gains; 0 if it is not sent.
     factor: Complex[Array, "B L L"]  # Of the expected covariance Σ.
-    root: Complex[Array, "B L L"]  # Of the sample covariance C.
+    root: Complex[Array, "B L L"]  # Of the sample covariance C, without the means.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,6 +83,13 @@ class Network(abc.ABC):
     power_error_db: float = option(
         0.0, "The standard deviation of a log-normal factor on each device's power, which detectors are not told."
     )
+    taps: Taps = option(1, "For OFDM, where the symbols are subcarriers: a count of equal taps, or the taps' powers.")
+    rician_factor_db: float | None = option(
+        None, "The power of a known line of sight on the first tap, over that of the scattered part, in dB."
+    )
+    max_frequency_offset: float = option(
+        0.0, "A device's phase turns by up to so many turns over one signature, either way, at all stations alike."
+    )
 
     # Fields that set shapes, and so are static under `jit`.
     static_fields: ClassVar[tuple[str, ...]]
@@ -87,8 +99,14 @@ class Network(abc.ABC):
     def sizes(self) -> Sizes: ...
 
     def _sizes(self, stations: int, groups: int, members: int, active: int, length: int, antennas: Any) -> Sizes:
-        delay = self.max_delay
-        return Sizes(stations, groups, members, active, length + delay, antennas, self.sequences * (delay + 1), delay)
+        delay, guesses = self.max_delay, len(fading.offset_guesses(self.max_frequency_offset))
+        columns, taps = self.sequences * (delay + 1) * guesses, tap_count(self.taps) * (self.taps != 1)
+        sizes = Sizes(stations, groups, members, active, length + delay, antennas, columns, delay)
+        return sizes._replace(hypotheses=guesses, taps=taps, has_mean=self.rician_factor_db is not None)
+
+    @property
+    def _basis(self) -> Complex[np.ndarray, "L P"] | None:
+        return None if self.taps == 1 else ofdm_basis(self.sizes.length, self.taps)
 
     def _power_prior(self) -> PowerPrior | None:
         """The law of the factor between an active device's gains and those that the detector is given."""
@@ -148,7 +166,7 @@ class Network(abc.ABC):
             known_gains=bool(getattr(self, "known_gains", True)),
             has_received=True,
             has_channels=True,
-            has_true_activity=True,
+            has_true_activity=sizes.hypotheses == 1,
             power=self._power_prior(),
             antennas_per_symbol=float(geometric_mean(sizes.antennas)) / sizes.length,
             unused=tuple(name for name in self.static_fields if name.startswith("active") and has_rate),
@@ -166,58 +184,106 @@ class Network(abc.ABC):
     def signals(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None, *, most: int) -> tuple[Signal, Channels]:
         """Y and the channels of `trial`, for at most `most` antennas. The scenario may be traced."""
         key, network_key = _both(key, network_key)
-        drawn, sizes = self._draw(key, network_key), self.sizes
+        return self._signals(key, self._draw(key, network_key), most)
+
+    def _signals(self, key: PRNGKeyArray, drawn: _Drawn, most: int) -> tuple[Signal, Channels]:
+        sizes, taps = self.sizes, tap_count(self.taps)
         antennas = jnp.broadcast_to(jnp.asarray(sizes.antennas), sizes.stations)
         received_key, channel_key = jax.random.split(jax.random.fold_in(key, SIGNAL_STREAM))
         largest = antennas.max() if "_padded" in vars(self) else most
         received = received_given(received_key, drawn.root, antennas, most, (sizes.length, largest))
-        signatures, powers = _of_candidates(drawn.signatures, drawn.gains * drawn.power, drawn.candidates)
         count = sizes.groups * (sizes.active if self.activity_rate is None else sizes.members)
-        shape = count, sizes.length, largest
-        channels = channels_given(channel_key, received, signatures, powers, drawn.factor, antennas, shape)
-        everyone = jnp.zeros((*drawn.gains.shape, most), complex)
+        shape = count * taps, sizes.length, largest
+        channels = channels_given(channel_key, received, drawn.columns, drawn.powers, drawn.factor, antennas, shape)
+        if drawn.mean is not None:
+            amplitudes = jnp.take(jnp.sqrt(drawn.power), drawn.candidates, fill_value=0).repeat(taps)
+            means = amplitudes[:, None] * jnp.take(drawn.mean, drawn.candidates, 1, mode="clip").reshape(channels.shape)
+            received, channels = received + drawn.columns @ means, channels + means
+        each = (taps, most) if sizes.taps else (most,)
+        everyone = jnp.zeros((*drawn.gains.shape, *each), complex)
+        channels = channels.reshape(sizes.stations, len(drawn.candidates), *each)
         return received, everyone.at[:, drawn.candidates].set(channels, mode="drop")
 
     @mappings.jit
     @by_instance
     @standard_numerics
     def _sample(self, key: PRNGKeyArray, network_key: PRNGKeyArray) -> tuple[Problem, Float[Array, "D"]]:
-        drawn = self._draw(key, network_key)
-        (gains, upper), antennas = self._gains_and_bound(drawn.gains), jnp.asarray(self.sizes.antennas)
-        given = drawn.signatures, gains, drawn.root, 1.0, antennas, upper
-        return from_root(*given, sequences=self.sizes.sequences), drawn.truth
+        drawn, sizes = self._draw(key, network_key), self.sizes
+        (gains, upper), antennas = self._gains_and_bound(drawn.gains), jnp.asarray(sizes.antennas)
+        options: dict[str, Any] = {"sequences": sizes.sequences, "hypotheses": sizes.hypotheses}
+        options["channel_basis"] = self._basis
+        if drawn.mean is None:
+            return from_root(drawn.signatures, gains, drawn.root, 1.0, antennas, upper, **options), drawn.truth
+        given = drawn.signatures, gains, self._signals(key, drawn, sizes.most)[0], 1.0, antennas, upper
+        return from_signal(*given, channel_mean=drawn.mean, **options), drawn.truth
 
     def _draw(self, key: PRNGKeyArray, network_key: PRNGKeyArray) -> _Drawn:
-        sizes, shapes, gains = self.sizes, self._shapes, self._gains(network_key)
-        delay, gains = sizes.delay, jnp.repeat(gains, sizes.sequences, axis=1)
+        sizes, shapes, count = self.sizes, self._shapes, self.sizes.sequences
+        antennas = jnp.broadcast_to(jnp.asarray(sizes.antennas), sizes.stations)
+        gains, mean = jax.tree.map(lambda links: jnp.repeat(links, count, axis=1), self._links(network_key, antennas))
+        signatures = self._signatures(network_key)
+
+        *_, activity_key, fading_key = streams(key)
+        devices, active = _draw_activity(activity_key, sizes, shapes, self.activity_rate)
+        candidates, truth, factors, errors = devices, active, jnp.ones_like(active), None
+        if self.power_error_db is not None:
+            decibels = channel.normal(jax.random.fold_in(key, _POWER_STREAM), active.shape)
+            factors = channel.from_db(self.power_error_db * decibels)
+        if count > 1:
+            sent, errors = self._sent(key, len(active))
+            candidates = devices * count + sent.at[devices].get(mode="clip")
+            truth = (active[:, None] * (sent[:, None] == jnp.arange(count))).ravel()
+        power = truth * jnp.repeat(factors, count)
+
+        columns, powers = _of_candidates(signatures, gains * power, candidates)
+        if errors is not None:
+            columns = fading.turned(columns, errors.at[devices].get(mode="clip"), sizes.length - sizes.delay)
+        columns, powers = tap_columns(columns, self._basis), jnp.repeat(powers, tap_count(self.taps), axis=1)
+        factor = channel.sigma_factor(columns, powers, jnp.ones(sizes.stations))
+        root = factor @ channel.wishart_root(fading_key, sizes.length, shapes.length, antennas)
+        return _Drawn(signatures, gains, mean, candidates, columns, powers, truth, power, factor, root)
+
+    def _links(self, key: PRNGKeyArray, antennas: Int[Array, "B"]) -> tuple[Float[Array, "B N"], Array | None]:
+        """The gains of the scattered parts, and the means."""
+        gains, basis = self._gains(key), self._basis
+        if self.rician_factor_db is None:
+            return gains, None
+        key, factor_db = jax.random.fold_in(key, _SIGHT_STREAM), jnp.asarray(self.rician_factor_db, float)
+        gains, mean = fading.line_of_sight(key, gains, factor_db, antennas, self.sizes.most)
+        if basis is not None:  # The first column of the basis has only the first tap's share of the power.
+            mean = mean[:, :, None] * np.eye(basis.shape[1], 1) / abs(basis[0, 0])
+        return gains, mean
+
+    def _signatures(self, key: PRNGKeyArray) -> Complex[Array, "L D"]:
+        """A column for each sequence, delay and guess at the frequency offset, of which the last changes fastest."""
+        sizes, delay = self.sizes, self.max_delay
         if isinstance(self.signatures, str):
-            shape, padded = ((each.length - delay, each.devices * self.sequences) for each in (sizes, shapes))
-            signatures = channel.sample_signatures(streams(network_key)[2], self.signatures, shape, padded)
+            shape, padded = ((each.length - delay, each.devices * self.sequences) for each in (sizes, self._shapes))
+            signatures = channel.sample_signatures(streams(key)[2], self.signatures, shape, padded)
         else:
             signatures = jnp.asarray(self.signatures, complex)
         signatures = _with_delays(signatures, delay)
+        if sizes.hypotheses == 1:
+            return signatures
+        guesses = jnp.tile(fading.offset_guesses(self.max_frequency_offset), signatures.shape[1])
+        return fading.turned(jnp.repeat(signatures, sizes.hypotheses, axis=1), guesses, sizes.length - delay)
 
-        *_, activity_key, fading_key = streams(key)
-        candidates, active = _draw_activity(activity_key, sizes, shapes, self.activity_rate)
-        truth, factors = active, jnp.ones_like(active)
-        if self.power_error_db is not None:
-            errors = channel.normal(jax.random.fold_in(key, _POWER_STREAM), active.shape)
-            factors = channel.from_db(self.power_error_db * errors)
-        if (count := sizes.sequences) > 1:
-            sent = jax.random.randint(jax.random.fold_in(key, _SEQUENCE_STREAM), active.shape, 0, count, jnp.int32)
-            candidates = candidates * count + sent.at[candidates].get(mode="clip")
-            truth = (active[:, None] * (sent[:, None] == jnp.arange(count))).ravel()
-        power = truth * jnp.repeat(factors, count)
-        factor = channel.sigma_factor(*_of_candidates(signatures, gains * power, candidates), jnp.ones(sizes.stations))
-        antennas = jnp.broadcast_to(jnp.asarray(sizes.antennas), sizes.stations)
-        fading = channel.wishart_root(fading_key, sizes.length, shapes.length, antennas)
-        return _Drawn(signatures, gains, candidates, truth, power, factor, factor @ fading)
+    def _sent(self, key: PRNGKeyArray, devices: int) -> tuple[Int[Array, "N"], Float[Array, "N"] | None]:
+        """Which of its columns each device would send, and by how much its frequency offset misses that column's."""
+        sizes, most = self.sizes, self.max_frequency_offset
+        choices = sizes.sequences // sizes.hypotheses
+        sent = jax.random.randint(jax.random.fold_in(key, _SEQUENCE_STREAM), (devices,), 0, choices, jnp.int32)
+        if sizes.hypotheses == 1:
+            return sent, None
+        offsets, nearest = fading.draw_offsets(jax.random.fold_in(key, _OFFSET_STREAM), most, devices)
+        return sent * sizes.hypotheses + nearest, offsets - jnp.asarray(fading.offset_guesses(most))[nearest]
 
     def __post_init__(self) -> None:
         self._as_count("sequences")
         self._as_count("max_delay", least=0)
         length = self._as_count("signature_length")
         self._require("power_error_db", "finite and not negative", lambda value: value >= 0)
+        self._check_fading(length)
         sizes = self.sizes
         if np.ndim(sizes.antennas):
             require_shape("antennas", np.asarray(sizes.antennas), (sizes.stations,), meaning="one for each station")
@@ -231,6 +297,22 @@ class Network(abc.ABC):
         elif self.signatures not in channel.SIGNATURE_KINDS:
             kinds = ", ".join(channel.SIGNATURE_KINDS)
             raise ValueError(f"signatures must be one of {kinds}, or an array, not {self.signatures!r}.")
+
+    def _check_fading(self, length: int) -> None:
+        vars(self)["taps"] = checked_taps("taps", self.taps, length)
+        if namespace(self.max_frequency_offset) is not np:
+            raise TypeError("max_frequency_offset sets a shape, so it cannot be traced: make it a static argument.")
+        wanted = f"from 0 to {length / 2:g}, which is half a turn in each symbol"
+        self._require("max_frequency_offset", wanted, lambda value: (value >= 0) & (value <= length / 2))
+        vars(self)["max_frequency_offset"] = float(self.max_frequency_offset)
+        for name in ("max_delay", "max_frequency_offset"):
+            if self.taps != 1 and getattr(self, name):
+                raise ValueError(f"taps makes the symbols subcarriers, so it cannot be combined with {name}.")
+        if self.rician_factor_db is not None:
+            self._require("rician_factor_db", "between −100 and 100", lambda value: abs(value) <= 100)
+            if not getattr(self, "known_gains", True):
+                raise ValueError("rician_factor_db gives the channels a known mean, which needs known_gains=True.")
+            vars(self)["_has_mean"] = True  # JAX may put anything, even None, in the place of the factor itself.
 
     def _require(self, name: str, wanted: str, holds: Any, *shapes: tuple[int, ...]) -> None:
         value = as_numbers(name, getattr(self, name), real=name != "signatures")
@@ -257,6 +339,8 @@ class Network(abc.ABC):
             fixed = {*cls.static_fields, *_COMMON_STATIC_FIELDS, "_padded"} - set(
                 _PADDED_FIELDS if "_padded" in fields else ()
             )
+            if "_has_mean" in fields:
+                fixed |= {"_has_mean", "antennas"}  # The mean has an entry for each antenna.
             static = {name: value for name, value in fields.items() if name in fixed or isinstance(value, str)}
             names = tuple(name for name in fields if name not in static)
             return [fields[name] for name in names], (names, tuple(static.items()))

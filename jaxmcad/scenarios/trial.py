@@ -15,7 +15,7 @@ from jaxmcad.scenarios.channel import complex_normal
 from jaxmcad.scenarios.padding import draw_padded
 
 Signal = Complex[Array, "B L M"]
-Channels = Complex[Array, "B D M"]
+Channels = Complex[Array, "B D *taps M"]
 SIGNAL_STREAM = 1 << 17  # Folded into a trial's key. A small number would repeat a key that `split` gives.
 _PROJECTIONS = 3  # One is exact. The others remove its rounding errors, which grow with the strongest device.
 
@@ -27,7 +27,9 @@ class Trial(NamedTuple):
         problem: The `Problem`, in units of the noise power.
         truth: Of shape (D,): 1 for each column that was sent, and 0 for the others.
         received: Y, of shape (B, L, M).
-        channels: The true √(a g) h, of shape (B, D, M), so that `received - signatures @ channels` is the noise.
+        channels: The true √(a g) h, of shape (B, D, M), so that `received - signatures @ channels` is the noise. With
+            a `channel_basis`, their shape is (B, D, P, M). A frequency offset lies between the problem's guesses, so
+            the truth and the channels are then in the column of the nearest guess.
     """
 
     problem: Problem

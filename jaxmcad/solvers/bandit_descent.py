@@ -11,9 +11,9 @@ from jaxtyping import Array, Int
 
 from jaxmcad.detector import Knowledge, Setup
 from jaxmcad.likelihood.model import Model
-from jaxmcad.likelihood.moves import Terms, best_moves
+from jaxmcad.likelihood.moves import best_moves
 from jaxmcad.likelihood.objective import Point
-from jaxmcad.likelihood.updates import Coordinates
+from jaxmcad.likelihood.updates import AnyCoordinates, terms_at
 from jaxmcad.numerics.shapes import Count, Vector
 from jaxmcad.solvers.algorithm import StepContext, Work
 from jaxmcad.solvers.coordinate_descent import CoordinateDescent
@@ -54,13 +54,13 @@ class BanditDescent(CoordinateDescent):
         return order, jnp.array(len(order))
 
     def step(
-        self, model: Model, point: Point, state: Coordinates, context: StepContext
-    ) -> tuple[Vector, Coordinates, Work]:
+        self, model: Model, point: Point, state: AnyCoordinates, context: StepContext
+    ) -> tuple[Vector, AnyCoordinates, Work]:
         activity, state, work = super().step(model, point, state, context)
         return activity, state, work._replace(checks=work.checks + activity.size)
 
 
 def rewards(model: Model, point: Point) -> Vector:
     """By how much each device's best move would lower f."""
-    terms = Terms.at(model, point)
+    terms = terms_at(model, point)
     return -terms.change(best_moves(terms, -point.activity, model.upper - point.activity))

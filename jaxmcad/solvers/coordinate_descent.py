@@ -4,17 +4,16 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxmcad.detector import Knowledge, Setup
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.moves import best_move
 from jaxmcad.likelihood.objective import Point
-from jaxmcad.likelihood.updates import Coordinates
+from jaxmcad.likelihood.updates import AnyCoordinates, coordinates_of
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.control import repeat_while
-from jaxmcad.numerics.products import Split
 from jaxmcad.numerics.shapes import Count, Links, Scalar, Vector
 from jaxmcad.solvers.algorithm import StepContext, Work
 from jaxmcad.solvers.base import Solver
@@ -23,7 +22,7 @@ from jaxmcad.solvers.base import Solver
 class _Sweep(NamedTuple):
     visits: Count
     activity: Vector
-    whitener: Split  # P with Σ⁻¹ = Pᴴ P at this activity.
+    inverse: PyTree  # Σ⁻¹ at this activity, as the coordinates hold it.
 
 
 class CoordinateDescent(Solver):
@@ -48,12 +47,12 @@ class CoordinateDescent(Solver):
         """How much each station counts in each device's move."""
         return jnp.broadcast_to(model.weights[:, None], (model.stations, model.upper.size))
 
-    def init(self, model: Model) -> Coordinates:
-        return Coordinates.of(model)
+    def init(self, model: Model) -> AnyCoordinates:
+        return coordinates_of(model)
 
     def step(
-        self, model: Model, point: Point, state: Coordinates, context: StepContext
-    ) -> tuple[Vector, Coordinates, Work]:
+        self, model: Model, point: Point, state: AnyCoordinates, context: StepContext
+    ) -> tuple[Vector, AnyCoordinates, Work]:
         order, count = self.order(model, point, context)
         weights = self.station_weights(model)
         lift = _lift(model, point, weights, context.tol)
@@ -61,14 +60,14 @@ class CoordinateDescent(Solver):
         def visit(sweep: _Sweep) -> _Sweep:
             n = order[sweep.visits]
             now, upper = sweep.activity[n], model.upper[n]
-            probe = state.probe(sweep.whitener, n)
-            terms = probe.terms._replace(weights=weights[:, n], y=probe.terms.y * lift[n])
+            probe = state.probe(sweep.inverse, n)
+            terms = probe.terms.with_weights(weights[:, n])._replace(y=probe.terms.y * lift[n])
             move = best_move(terms, -now, upper - now)
             # A device that reaches the bound must land on it exactly, which now + (upper − now) need not.
             activity = sweep.activity.at[n].set(jnp.where(move == upper - now, upper, now + move))
-            return _Sweep(sweep.visits + 1, activity, probe.whitener_after(move, sweep.whitener))
+            return _Sweep(sweep.visits + 1, activity, probe.after(move, sweep.inverse))
 
-        first = _Sweep(jnp.array(0), point.activity, state.whitener(point.whitener))
+        first = _Sweep(jnp.array(0), point.activity, state.start(point.whitener, point.activity))
         activity = repeat_while(lambda sweep: sweep.visits < count, visit, first).activity
         return activity, state, Work(count, count, jnp.sum(activity != point.activity))
 

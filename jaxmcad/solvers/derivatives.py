@@ -87,7 +87,8 @@ def _invert_hessian(
 
     def among(chosen: Chosen) -> tuple[Vector, Flag]:
         mask, fisher = free[chosen], curvature.RoughFisher.of(model, point.x, point.scale).among(chosen)
-        white = model.among(chosen).through(point.whitener)  # Slower than the solver's way, and exact.
+        # This is slower than the solver's way, and exact.
+        white = model.centred(point.activity).among(chosen).through(point.whitener)
         hessian = curvature.hessian(white, identity_like(point.whitener), fisher.scale, rhs.dtype)
         b = jnp.where(mask, rhs[chosen], 0)
         unit = jnp.max(abs(b))  # Cotangents come in the user's units, whose squares may not fit in float32.

@@ -1,7 +1,7 @@
 """A truncated Newton step: the quadratic model of f is minimised, but only roughly, over a box and a trust region."""
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from jaxmcad.likelihood import curvature, stopping
 from jaxmcad.likelihood.model import Model
@@ -35,7 +35,9 @@ def propose(
     forcing = _forcing_term(scaled_distance, stopping.distance(start, gradient, fisher.scale, upper), tol)
     end, work = minimise_quadratic(hessian, start, gradient, fisher, floor, ceiling, forcing)
 
-    corrected = start + halley_correction(model, point.x[:, chosen], fisher.scale, gradient, end - start)
+    x, c = jax.tree.map(lambda links: links[:, chosen], (point.x, point.c))
+    skew = curvature.skew(model.among(chosen), x, c, fisher.scale)
+    corrected = start + halley_correction(skew, fisher.scale, gradient, end - start)
     end = jnp.where((end > floor) & (end < ceiling), jnp.clip(corrected, floor, ceiling), end)
     return point.activity.at[chosen].set(end), work
 
@@ -49,16 +51,14 @@ def _forcing_term(scaled_distance: Scalar, distance: Scalar, tol: Scalar) -> Sca
     return jnp.clip(jnp.maximum(0.1 * scaled_distance, 0.2 * tol / distance), 1e-4, 0.1)
 
 
-def halley_correction(
-    model: Model, x: Float[Array, "B F"], scale: Subvector, gradient: Subvector, move: Subvector
-) -> Subvector:
+def halley_correction(skew: Subvector, scale: Subvector, gradient: Subvector, move: Subvector) -> Subvector:
     """Newton's `move`, corrected for each device's own third derivative.
 
     Halley's method divides Newton's move d by 1 + d f‴ / (2 f″). Near the optimum y is about x, so f″ is sum_b w_b x_b²
     and f‴ is −4 sum_b w_b x_b³. In the scaled variables the divisor is then 1 − 2 · skew · step. For one device at one
     station that gives the exact minimiser, unless a safeguard below acts.
     """
-    step, skew = move * scale, model.over_stations(divide(x, scale) ** 3)
+    step = move * scale
     # For a Newton move, −gradientᵀ move / ‖step‖² is the curvature along it. In a flat direction the devices make up
     # for each other, and their own derivatives say nothing.
     steepness = jnp.clip(divide(-gradient @ move, _FLAT * step @ step), 0, 1)

@@ -14,7 +14,7 @@ from jaxmcad.detector import Detection, Limits, NotReceived, Observation, Setup,
 from jaxmcad.detectors.detect import run_detector
 from jaxmcad.numerics.arrays import require_shape, resized
 from jaxmcad.padding import resized_problem
-from jaxmcad.problem import from_root, without_extras
+from jaxmcad.problem import from_root, with_fields, without_extras
 from jaxmcad.programs.compiling import Static
 from jaxmcad.programs.mapped import Mapped, rows_of
 from jaxmcad.scenarios.facts import Sizes
@@ -51,7 +51,9 @@ def detections(job: Job, name: str, trials: Trials, count: int) -> Iterator[Dete
             if job.gives_channels.setdefault(name, channels is not None) != (channels is not None):
                 raise ValueError("channels must be returned in every trial or in none.")
             if channels is not None:
-                require_shape("channels", channels, job.sizes.channel_shape, meaning="which is (B, D, M)")
+                require_shape(
+                    "channels", channels, job.sizes.channel_shape, meaning="which is (B, D, M) or (B, D, P, M)"
+                )
         yield part
 
 
@@ -165,6 +167,11 @@ def _blank(job: Job, signal: bool) -> Observation:
 def _like_ours(sizes: Sizes, signal: bool) -> Observation:
     arrays = jnp.ones((sizes.length, sizes.columns)), jnp.ones((sizes.stations, sizes.columns))
     root, antennas = jnp.ones((sizes.stations, sizes.length, 1)), jnp.asarray(sizes.antennas)
-    problem = from_root(*arrays, root, 1.0, antennas, sequences=sizes.sequences)
+    basis = jnp.ones((sizes.length, sizes.taps)) if sizes.taps else None
+    counts: dict[str, Any] = {"sequences": sizes.sequences, "hypotheses": sizes.hypotheses}
+    problem = from_root(*arrays, root, 1.0, antennas, channel_basis=basis, **counts)
+    if sizes.has_mean:
+        mean, signal_too = jnp.ones(sizes.channel_shape, complex), jnp.ones(sizes.signal_shape, complex)
+        problem = with_fields(problem, channel_mean=mean, received=signal_too)
     received = jnp.ones(sizes.signal_shape, complex) if signal else None
     return Observation(problem, received, 1.0, 1, jax.random.key_data(jax.random.key(0)))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmcad.metrics.curves import label
 from jaxmcad.status import INVALID, Outcome
 from jaxmcad.studies.plan import Plan, by_point
-from jaxmcad.studies.sketch import EXTRAS, INSTANCE
+from jaxmcad.studies.sketch import EXTRAS, FADING, INSTANCE
 from jaxmcad.studies.study import Study
 
 
@@ -28,11 +28,12 @@ def _flat_sweeps(study: Study, plan: Plan) -> Iterator[str]:
             yield f"The sweep over {name} changes nothing. Your detector gets it only as a parameter with no default."
     # The plan has warned of the unused ones. Close rates can give the same few trials.
     explained = {*for_detectors, *(name for job in jobs for name in job.source.facts.unused), "activity_rate"}
+    parts = INSTANCE, EXTRAS, FADING
     for name in set(sweep.of_scenario) - explained:
         instances = collections.defaultdict(set)
         for curve in study.curves:
             others = repr([value for other, value in curve.point.items() if other != name])
-            instances[others].add(repr([[each.get(part) for part in (INSTANCE, EXTRAS)] for each in curve.sketch]))
+            instances[others].add(repr([[each.get(part) for part in parts] for each in curve.sketch]))
         if len({repr(c.point[name]) for c in study.curves}) > 1 and all(len(each) == 1 for each in instances.values()):
             yield f"Every value of {name} in the sweep gives the same first trials. Does it have any effect?"
 

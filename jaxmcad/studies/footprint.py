@@ -6,7 +6,8 @@ from jaxmcad.scenarios.facts import Sizes
 
 def of_problem(sizes: Sizes) -> int:
     stations, length, columns = sizes.stations, sizes.length, sizes.columns
-    return 16 * length * columns + 8 * stations * columns + 48 * stations * length**2 + sizes.extra_bytes
+    others = sizes.extra_bytes + sizes.has_mean * (of_channels(sizes) + of_received(sizes))
+    return 16 * length * columns + 8 * stations * columns + 48 * stations * length**2 + others
 
 
 def of_received(sizes: Sizes) -> int:
@@ -14,13 +15,14 @@ def of_received(sizes: Sizes) -> int:
 
 
 def of_channels(sizes: Sizes) -> int:
-    return 16 * sizes.stations * sizes.columns * sizes.most
+    return 16 * sizes.stations * sizes.columns * max(sizes.taps, 1) * sizes.most
 
 
 def of_workspace(sizes: Sizes) -> int:
     """What a solve needs beside its problem."""
     stations, length, columns = sizes.stations, sizes.length, sizes.columns
-    return 48 * stations * length * (columns + 4 * length) + table_bytes(stations, columns, length)
+    of_taps = 48 * stations * length * (columns * max(sizes.taps, 1) + 4 * length)
+    return of_taps + 3 * sizes.has_mean * of_channels(sizes) + table_bytes(stations, columns, length)
 
 
 def require_memory(needed: float, batch_size: int, available: float) -> None:

@@ -25,7 +25,7 @@ def shared_sizes(own: Sizes, sweep: tuple[Sizes, ...], solves: float, signal: bo
         solves: The program's cost, in default solves.
         signal: Whether M is a shape in the program, as it is where there is Y.
     """
-    return _plan(sweep, solves, signal)[own]
+    return _plan(sweep, solves, signal)[own] if own.can_be_padded else (None, 0)
 
 
 @functools.lru_cache(maxsize=64)
@@ -45,7 +45,9 @@ def _plan(sweep: tuple[Sizes, ...], solves: float, signal: bool) -> dict[Sizes, 
         return all(_fixed(each) == _fixed(group[0]) and paying_trials(each, group) >= _USUAL_TRIALS for each in group)
 
     groups: list[list[Sizes]] = []
-    for sizes in sorted({shapes(each) for each in sweep}, key=lambda sizes: (-seconds(sizes), sizes)):
+    for sizes in sorted(
+        {shapes(each) for each in sweep if each.can_be_padded}, key=lambda sizes: (-seconds(sizes), sizes)
+    ):
         if group := next((group for group in reversed(groups) if suits([*group, sizes])), None):
             group.append(sizes)
         else:

@@ -24,7 +24,7 @@ from jaxmcad.studies.settings import digested
 from jaxmcad.studies.sources.source import parameters
 
 SKETCHED_TRIALS = 4
-INSTANCE, GAINS, TRUE_CHANNELS, EXTRAS = DRAWN = "instance", "gains", "true channels", "extras"
+INSTANCE, GAINS, TRUE_CHANNELS, EXTRAS, FADING = DRAWN = "instance", "gains", "true channels", "extras", "fading"
 SCORES, SMALL_SCORES, CHANNELS, STATUS = ANSWER = "scores", "small scores", "channel estimates", "statuses"
 SETTING, METRIC = "setting ", "metric "  # A name follows.
 _PLATFORM, _MARGINS = "platform", "margins"  # These say how to compare the others.
@@ -74,6 +74,8 @@ def _of_instance(job: Job, trial: Any) -> Sketch:
     }
     if problem.extras:
         sketch[EXTRAS] = [_mixed(problem.extras[name]) for name in sorted(problem.extras)]
+    fading = problem.channel_basis, problem.channel_mean
+    sketch[FADING] = [[float(problem.hypotheses)], *([0.0] if each is None else _mixed(each) for each in fading)]
     if job.channels:
         sketch[TRUE_CHANNELS] = [_mixed(trial.channels)]
     if trial.number == 0:
@@ -123,7 +125,7 @@ def changes(old: Sequence[Sketch], new: Sequence[Sketch], tolerance: float) -> d
 
 def _changes_in_trial(old: Sketch, new: Sketch, tolerance: float) -> Iterator[tuple[str, float]]:
     # The true channels come from a factorisation, which magnifies rounding.
-    tolerances = {INSTANCE: _ROUNDING, GAINS: _ROUNDING, EXTRAS: _ROUNDING, TRUE_CHANNELS: 100 * _ROUNDING}
+    tolerances = dict.fromkeys(DRAWN, _ROUNDING) | {TRUE_CHANNELS: 100 * _ROUNDING}
     for part in [each for each in old if each in new and each not in (_PLATFORM, _MARGINS)]:
         if part == STATUS or not old[part] or list(map(len, old[part])) != list(map(len, new[part])):
             yield part, 0 if old[part] == new[part] else math.inf

@@ -73,7 +73,7 @@ def _scenario_names(scenario: Any) -> tuple[list[str], bool]:
 def _counts(scenario: Any) -> set[str]:
     """The fields that are whole numbers, even if `np.linspace` gives them as floats."""
     fields = () if is_function(scenario) else dataclasses.fields(scenario)
-    return {field.name for field in fields if field.type in (int, "int") or field.name == "antennas"}
+    return {field.name for field in fields if field.type in (int, "int") or field.name in ("antennas", "taps")}
 
 
 def _length(name: str, values: Any) -> float:

@@ -42,6 +42,8 @@ class Trials:
     def received(self, rows: Rows) -> Complex[np.ndarray, "*trials B L M"] | None:
         """None if the scenario gives no way to draw it."""
         job = self.job
+        if self.problem.received is not None:
+            return np.asarray(self.problem.received)[rows]
         if not job.sizes.most:
             return None
         from_covariance = functools.partial(drawing.received_from_covariance, problems=self.problem)

@@ -17,7 +17,8 @@ def is_identifiable(problem: Problem, activity: Float[ArrayLike, "D"]) -> bool:
     2003.04175). It calls SciPy, so it does not work under `jit`, `vmap` or `grad`.
 
     Args:
-        problem: The signatures, gains and `upper`. Its covariance, noise power and antennas do not matter.
+        problem: The signatures, gains, `upper`, and any basis. With a `channel_mean`, the mean of Y must be the same
+            too. The covariance, the noise power and the antennas do not matter.
         activity: The true activity. Only which entries are exactly 0, and which are exactly `upper`, matters.
 
     Returns:
@@ -63,7 +64,7 @@ def _equations(problem: Problem) -> Float[np.ndarray, "equations D"]:
 
 @mappings.jit
 @standard_numerics
-def _as_matrix(problem: Problem) -> Float[Array, "B D entries"]:
+def _as_matrix(problem: Problem) -> Float[Array, "blocks D entries"]:
     return model_of(problem)[0].as_matrix()
 
 

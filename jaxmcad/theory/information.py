@@ -18,6 +18,9 @@ Information = Float[Array, "D D"]
 def fisher_information(problem: Problem, activity: Float[ArrayLike, "D"]) -> Information:
     """`J_mn = sum_b M_b g_bm g_bn |s_mᴴ Σ_b⁻¹ s_n|²`, the expected Hessian of the negative log-likelihood.
 
+    With a `channel_basis`, the square is ‖F_mᴴ Σ_b⁻¹ F_n‖², where F_n = diag(s_n) U. A `channel_mean` adds
+    `2 Re tr(μ_mᴴ Σ_b⁻¹ μ_n)`, where μ_n is what device n adds to the mean of Y_b.
+
     Works under `jit`, `vmap` and `grad`, so signatures can be designed on it.
 
     Args:

@@ -17,7 +17,7 @@ from jaxmcad.likelihood.objective import scale_of
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import as_count, as_key, divide, namespace, standard_numerics
 from jaxmcad.numerics.shapes import Vector
-from jaxmcad.problem import Problem, require_antennas
+from jaxmcad.problem import Problem, require_antennas, require_rayleigh
 from jaxmcad.programs import mappings
 from jaxmcad.status import Outcome, Status, any_of, first_of, is_settled
 from jaxmcad.theory.cone import minimise_over_cone
@@ -48,6 +48,7 @@ def predict_estimates(problem: Problem, activity: Float[ArrayLike, "D"], key: PR
         transformations, a warning says why.
     """
     require_antennas(problem, "predict_estimates")
+    require_rayleigh(problem, "predict_estimates")
     if isinstance(draws, jax.core.Tracer):
         raise TypeError("draws sets a shape, so it cannot be traced: make it a static argument.")
     draws = as_count("draws", draws)
@@ -69,6 +70,7 @@ class Asymptotic(Detector):
     command_name: ClassVar = "asymptotic"
 
     def set_up(self, known: Knowledge) -> Setup:
+        known.require("rayleigh")
         known.require("truth")
         # No station hears a device that only pads, so it would not be identifiable.
         return Setup(self, cost=10, pads="nothing", sees_truth=True)

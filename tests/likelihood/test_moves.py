@@ -57,9 +57,9 @@ PROBLEM = mcad.Problem(S, G, C)
 def after_move(a, move):
     model, _ = model_of(PROBLEM)
     coordinates = Coordinates.of(model)
-    whitener = coordinates.whitener(evaluate(model, a).whitener)
+    whitener = coordinates.start(evaluate(model, a).whitener, a)
     probe = coordinates.probe(whitener, jnp.array(2))
-    new = probe.whitener_after(move, whitener)
+    new = probe.after(move, whitener)
     terms = jax.vmap(lambda n: coordinates.probe(new, n).terms, out_axes=Terms(None, 1, 1))(jnp.arange(8))
     return probe.terms.change(move), terms
 
@@ -79,7 +79,7 @@ def test_a_sequence_is_seen_with_the_devices_other_sequence_silent():
     def of_last_three_devices():
         model, _ = model_of(PROBLEM)
         coordinates = Coordinates.of(model)
-        whitener = coordinates.whitener(evaluate(model, a).whitener)
+        whitener = coordinates.start(evaluate(model, a).whitener, a)
         return coordinates.terms_by_device(whitener, jnp.array(1), jnp.asarray(a[2:]).reshape(3, 2))
 
     terms = of_last_three_devices()
@@ -98,7 +98,7 @@ def test_tracked_terms_and_pairs_equal_fresh_evaluations():
         for n in (1, 4):
             tracked = tracked.after(model, jnp.array(n), jnp.array(a[n]))
         moves = jnp.full((1, 3, 2, 1), -0.2), jnp.full((1, 3, 2, 2), 0.7)
-        return tracked.terms, pair_changes(model, tracked.whitener, (jnp.array([1, 4]), jnp.array([0, 6])), *moves)
+        return tracked.terms, pair_changes(model, a, tracked.whitener, (jnp.array([1, 4]), jnp.array([0, 6])), *moves)
 
     terms, changes = both()
     np.testing.assert_allclose([terms.x, terms.y], plain.forms(S, G, C, a), rtol=1e-8)

@@ -6,6 +6,7 @@ import plain
 import pytest
 
 import jaxmcad as mcad
+from jaxmcad.likelihood.curvature import skew
 from jaxmcad.likelihood.model import model_of
 from jaxmcad.solvers.newton import halley_correction
 
@@ -92,7 +93,9 @@ def test_the_corrected_newton_step_is_exact_for_one_device():
     model = jax.jit(lambda: model_of(problem)[0])()
     for x, y in [(2.0, 2.5), (2.0, 1.7), (300.0, 400.0)]:
         newton = np.array([(y - x) / (x * (2 * y - x))])
-        move = halley_correction(model, np.array([[x]]), np.array([x]), np.array([x - y]), newton)
+        move = halley_correction(
+            skew(model, np.array([[x]]), None, np.array([x])), np.array([x]), np.array([x - y]), newton
+        )
         assert move == pytest.approx((y - x) / x**2, rel=1e-12)
 
 

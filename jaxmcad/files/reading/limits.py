@@ -10,12 +10,7 @@ from jaxmcad import problem
 REAL_DATA = f"{problem.REAL_DATA} If an axis holds the real and imaginary parts, give it the letter I."
 
 
-def of_devices(
-    signatures: Complex[np.ndarray, "L D"],
-    gains: Float[np.ndarray, "B D"],
-    truth: Bool[np.ndarray, "devices"] | None,
-    sequences: int,
-) -> Iterator[str]:
+def of_gains(gains: Float[np.ndarray, "B D"], truth: Bool[np.ndarray, "N"] | None, sequences: int) -> Iterator[str]:
     silent, noun = ~gains.any(0), "devices" if sequences == 1 else "columns"
     unheard = silent.reshape(-1, sequences).all(1)
     if silent.mean() > 0.5 or (unheard.any() and truth is not None and (unheard != truth).all()):
@@ -23,6 +18,11 @@ def of_devices(
             f"Many {noun} have a gain of 0 at every station, so they cannot be detected. If these are just the idle "
             f"{noun}, the gains hold the answer and the error counts are too good. Give the gains of all {noun}."
         )
+
+
+def of_twins(signatures: Complex[np.ndarray, "L D"], gains: Float[np.ndarray, "B D"], sequences: int) -> Iterator[str]:
+    """For devices that have no mean and no basis of their own, by which they could be told apart."""
+    noun = "devices" if sequences == 1 else "columns"
     if _has_twins(signatures, gains):
         yield (
             f"Some {noun} share a signature (pilot), up to a factor, and their gains are in the same ratio at every "

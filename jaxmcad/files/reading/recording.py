@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmcad.checks import checked_divisor
 from jaxmcad.files.formats.values import Unreadable
 from jaxmcad.files.formats.workspace import Workspace
-from jaxmcad.files.reading import axes, limits, names, other_readings, rounding, truth
+from jaxmcad.files.reading import axes, fading, limits, names, other_readings, rounding, truth
 from jaxmcad.files.reading.axes import AxisSizes, ByRole, Reading
 from jaxmcad.files.reading.candidates import IN_DB, Variable, as_variable, is_hermitian, look_up
 from jaxmcad.files.reading.names import flag
@@ -60,7 +61,8 @@ class Recording(NamedTuple):
 
     def problem(self, slot: int) -> Problem:
         given: dict[str, Any] = {"signatures": self.of_slot("signatures", slot), "gains": self.gains(slot)}
-        given["sequences"] = self.sizes["Q"]
+        given |= {"sequences": self.sizes["Q"], "hypotheses": self.sizes["J"]}
+        given |= {role: self.of_slot(role, slot) for role in fading.ROLES if role in self.arrays}
         given |= {r: self.of_slot(r, slot).squeeze() for r in ("noise_power", "antennas", "upper") if r in self.arrays}
         if (received := self.received(slot)) is None:
             covariance = self.of_slot("covariance", slot)
@@ -77,7 +79,13 @@ class Recording(NamedTuple):
         found = [alternative.text for alternative in self.alternatives]
         for slot in range(self.sizes["T"]):
             active = truth.of_devices(self.of_slot("truth", slot), self.sizes) if "truth" in self.arrays else None
-            found += limits.of_devices(self.of_slot("signatures", slot), self.gains(slot), active, self.sizes["Q"])
+            gains = self.gains(slot)
+            if fading.MEAN in self.arrays:  # A device is heard through its mean too.
+                gains = gains + abs(self.of_slot(fading.MEAN, slot)).reshape(*gains.shape, -1).max(-1) ** 2
+            found += limits.of_gains(gains, active, self.sizes["Q"])
+            has_own_basis = fading.BASIS in self.arrays and self.arrays[fading.BASIS].ndim > 3
+            if fading.MEAN not in self.arrays and not has_own_basis:
+                found += limits.of_twins(self.of_slot("signatures", slot), gains, self.sizes["Q"])
         data = ["received"] if "received" in self.arrays else ["covariance", "signatures"]
         if not any(self.arrays[role].imag.any() for role in data):
             found.append(limits.REAL_DATA)
@@ -95,6 +103,7 @@ class Recording(NamedTuple):
 
 def understand(workspace: Workspace, options: Options) -> Recording:
     """Raises `Unclear`, with all the questions that can be asked so far."""
+    of_fading, workspace = fading.taken_from(workspace, options)
     finder = RoleFinder(workspace, options, _sequences(workspace, options))
     by_role, notes, questions = dict(finder.by_role), finder.notes, finder.questions
     if any(question.fix.keys() & {"signatures", "gains", *axes.OBSERVATIONS} for question in questions):
@@ -109,6 +118,7 @@ def understand(workspace: Workspace, options: Options) -> Recording:
         raise ValueError(
             f"--sequences is {sizes['Q']}, which does not divide the {sizes['D']} columns of the signatures."
         )
+    sizes["J"] = checked_divisor("--hypotheses", _count("hypotheses", workspace, options), sizes["Q"], "--sequences")
     if "antennas" in by_role and options.get("antennas") is None and _counts_stations(by_role["antennas"], sizes):
         notes.append(f"{by_role.pop('antennas').name} is not used, since it may not count antennas (see --antennas)")
 
@@ -129,6 +139,11 @@ def understand(workspace: Workspace, options: Options) -> Recording:
         questions.append(Question(text, {"antennas": sizes["M"]}))
     if questions:
         raise Unclear(*questions)
+
+    with_signal = {letter: size for letter, size in sizes.items() if letter != "M" or "received" in arrays}
+    for role, array, note in fading.arranged(of_fading, options, with_signal):
+        arrays[role] = array
+        used.append(note)
 
     true, left = truth.read(claims, sizes, workspace.first)
     if true is not None:
@@ -156,16 +171,18 @@ def _sequences(workspace: Workspace, options: Options) -> int:
             array, letters = as_variable("signatures", name, value).array, letters or ""
             shape = array.shape if len(letters) == array.ndim else array.squeeze().shape
             count = dict(zip(letters, shape, strict=True))["Q"]
-    if count is None and {"signatures", "gains", "covariance", "sequences"} <= workspace.values.keys():
-        stored = workspace.values["sequences"]
-        if (
-            isinstance(stored, np.ndarray)
-            and stored.size == 1
-            and stored.dtype.kind in "iuf"
-            and stored.item() % 1 == 0
-        ):
-            count = int(stored.item())
-    return 1 if count is None else as_count("sequences", count)
+    return _count("sequences", workspace, {"sequences": count})
+
+
+def _count(name: str, workspace: Workspace, options: Options) -> int:
+    """As the user gave it, or as `save` wrote it."""
+    count: Any = options.get(name)
+    if count is None and {"signatures", "gains", "covariance", name} <= workspace.values.keys():
+        stored = workspace.values[name]
+        is_number = isinstance(stored, np.ndarray) and stored.size == 1 and stored.dtype.kind in "iuf"
+        if is_number and np.asarray(stored).item() % 1 == 0:
+            count = int(np.asarray(stored).item())
+    return 1 if count is None else as_count(name, count)
 
 
 def _infer(finder: RoleFinder, by_role: ByRole) -> tuple[Reading, AxisSizes]:

@@ -60,10 +60,12 @@ def trials(function: Callable[..., Any], layout: Layout | None, seed: int, numbe
 def _layout(trial: Trial) -> Layout:
     problem = trial.problem
     arrays = {name: getattr(problem, name) for name in ("signatures", "gains", "noise_power", "antennas", "upper")}
+    arrays |= {"channel_basis": problem.channel_basis, "channel_mean": problem.channel_mean}
     arrays |= {"received": trial.received, "channels": trial.channels}
     arrays |= {f"extras[{name!r}]": array for name, array in (problem.extras or {}).items()}
     shapes = {f"The shape of {name}": array.shape for name, array in arrays.items() if array is not None}
-    return shapes | {"sequences": problem.sequences, "Whether upper is 1": bool(has_known_gains(problem.upper))}
+    counts = {"sequences": problem.sequences, "hypotheses": problem.hypotheses}
+    return shapes | counts | {"Whether upper is 1": bool(has_known_gains(problem.upper))}
 
 
 def _takes_number(function: Callable[..., Any]) -> bool:

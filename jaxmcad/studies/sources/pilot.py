@@ -24,7 +24,12 @@ def facts_from(pilot: Pilot, name: str, stated_rate: Any) -> Facts:
     (stations, columns), length, sequences = problem.gains.shape, len(problem.signatures), problem.sequences
     antennas = pilot.antennas if received is None else (0, *np.shape(received))[-1]
     extra_bytes = sum(each.nbytes for each in jax.tree.leaves(problem.extras))
+    basis, mean = problem.channel_basis, problem.channel_mean
+    extra_bytes += 0 if basis is None else basis.nbytes
+    antennas = antennas if mean is None or received is not None else mean.shape[-1]
     sizes = Sizes(stations, 1, columns // sequences, 0, length, antennas, sequences, extra_bytes=extra_bytes)
+    sizes = sizes._replace(hypotheses=problem.hypotheses, has_mean=mean is not None)
+    sizes = sizes._replace(taps=0 if basis is None else basis.shape[-1])
     if received is not None or channels is not None:
         _check_signals(pilot.first, sizes, name)
     rate = _checked_rate(pilot.counts, sizes.devices, stated_rate, name)
@@ -40,7 +45,7 @@ def _check_signals(trial: tuple[Any, ...], sizes: Sizes, name: str) -> None:
     if np.shape(received) != sizes.signal_shape or np.shape(channels) not in ((), sizes.channel_shape):
         raise ValueError(
             f"{name} must return a Trial whose received has shape ({sizes.stations}, {sizes.length}, M) and whose "
-            f"channels, if any, ({sizes.stations}, {sizes.columns}, M); "
+            f"channels, if any, ({', '.join(map(str, sizes.channel_shape[:-1]))}, M); "
             f"not {np.shape(received)} and {np.shape(channels)}."
         )
     antennas = sizes.most if problem.antennas is None else problem.antennas.reshape(-1, 1, 1)

@@ -5,11 +5,13 @@ import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxmcad.detector import Knowledge, Need
+from jaxmcad.detector import Knowledge, Need, lacking_for_channels
 from jaxmcad.scenarios.facts import Facts
 from jaxmcad.scenarios.network import Network, with_real_options
 from jaxmcad.studies.sources import function, traced
 from jaxmcad.studies.sources.traced import Traced
+
+_FADING_OPTIONS = ("taps", "rician_factor_db")
 
 
 class Source(NamedTuple):
@@ -43,6 +45,12 @@ class Source(NamedTuple):
             lacking["known_gains"] = reason
         if not facts.has_true_activity:
             lacking["truth"] = "the truth of your scenario does not say how strong each device is"
+            if getattr(self.given, "max_frequency_offset", 0):
+                lacking["truth"] = "with max_frequency_offset, no column has a device's true offset"
+        basis, mean = (f"the scenario's problems have a {name}" for name in ("channel_basis", "channel_mean"))
+        if isinstance(self.traceable, Network):
+            basis, mean = (f"the scenario has {name}={getattr(self.given, name)}" for name in _FADING_OPTIONS)
+        lacking |= lacking_for_channels(basis if facts.sizes.taps else None, mean if facts.sizes.has_mean else None)
         if not facts.sizes.most:
             absent = "gives no received" if self.traceable is None else "has no method trial(key)"
             lacking["received"] = f"the scenario {absent}, and its problems have no antennas"

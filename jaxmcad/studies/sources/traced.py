@@ -97,7 +97,7 @@ def adapted(scenario: Any, holds_network: bool) -> tuple[Traced, Facts]:
     facts = facts_from(pilot, traced.name, getattr(scenario, "activity_rate", None))
     if isinstance(scenario, Network):
         ours = Network.facts(scenario)
-        has_true_activity = facts.has_true_activity and ours.power is None
+        has_true_activity = facts.has_true_activity and ours.has_true_activity and ours.power is None
         facts = facts._replace(power=ours.power, unused=ours.unused, has_true_activity=has_true_activity)
     return traced, facts
 
