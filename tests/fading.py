@@ -7,11 +7,13 @@ import plain
 
 import jaxmcad as mcad
 
-# For each kind: the leading axes of its basis, its taps, and whether it has a mean.
+# For each kind: the leading axes of its basis, its taps, and which of them have a mean.
 KINDS = {
     "taps": ("", 2, False),
     "mean": (None, 1, True),
     "both": ("BD", 2, True),
+    "line of sight": ("", 2, np.array([[1], [0]])),
+    "means on all taps": ("", 2, True),
     "one tap for each device": ("D", 1, False),
 }
 
@@ -82,5 +84,5 @@ def draw(kind, seed=0, B=2, D=10, L=6, M=5, db=(-12, -2), rate=0.3, sequences=1,
     sent = rng.integers(sequences, size=(D // sequences, 1)) == np.arange(sequences)
     truth = 1.0 * (sent & (rng.random((D // sequences, 1)) < rate)).ravel()
     H = truth[:, None, None] * (mean + np.sqrt(G)[..., None, None] * plain.normal(rng, B, D, P, M))
-    case = Case(S, G, U, (mean[:, :, 0] if U is None else mean) if has_mean else None, None, truth, noise)
+    case = Case(S, G, U, (mean[:, :, 0] if U is None else mean) if np.any(has_mean) else None, None, truth, noise)
     return case._replace(Y=(case.F @ H).sum(1) + np.sqrt(noise) * plain.normal(rng, B, L, M))

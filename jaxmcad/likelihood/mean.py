@@ -1,27 +1,41 @@
 """The known mean of the channels. An active device adds F m to the mean of Y, where F holds its taps' columns."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxmcad.checks import is_live
+from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import divide
+from jaxmcad.numerics.control import in_any_instance
 from jaxmcad.numerics.matrices import squared
 from jaxmcad.numerics.products import Columns
-from jaxmcad.numerics.shapes import Chosen, Links, Stations
+from jaxmcad.numerics.shapes import Activity, Chosen, Flag, Links, Stations
 from jaxmcad.problem import Problem
 
 Signal = Complex[Array, "B L M"]
+Parts = Float[Array, "B parts columns"]  # Of each column's m: the M real parts, and then the M imaginary ones.
+
+
+class _FirstTap(NamedTuple):
+    """A line of sight is usually on the first tap alone. Then the products can leave the other taps out."""
+
+    is_alone: Flag
+    columns: Columns
+    parts: Parts
 
 
 class Mean(NamedTuple):
     """Both m and Y are divided by √(M σ²). A sum over the antennas is then a mean, in units of the noise power."""
 
-    parts: Float[Array, "B columns 2*M"]  # The real parts of each column's m, and then the imaginary ones.
+    parts: Parts
     power: Links  # About the gain at which scattering would bring as much power.
     residual: Signal  # E: Y in the model's basis, less the means that have been taken from it.
+    first_tap: _FirstTap | None = None
 
     @classmethod
     def of(cls, problem: Problem, unit: Stations) -> "Mean | None":
@@ -35,26 +49,66 @@ class Mean(NamedTuple):
         if basis is not None:
             energies = squared(basis).sum(-2)
             power = divide(jnp.sum(power.reshape(mean.shape[:-1]) * energies, -1), energies.sum(-1))
-        return cls(jnp.concatenate([values.real, values.imag], -1), power, received * factor)
+        return cls(jnp.concatenate([values.real, values.imag], -1).mT, power, received * factor)
 
     @property
     def values(self) -> Complex[Array, "B columns M"]:
-        return lax.complex(*jnp.split(self.parts, 2, -1))
+        return lax.complex(*jnp.split(self.parts.mT, 2, -1))
 
-    def signal(self, columns: Columns, activity: Float[Array, "*stations columns"]) -> Signal:
-        """The sum of a f m over the columns f."""
-        both = (jnp.concatenate(columns, -2) * activity[..., None, :]) @ self.parts
-        (real_real, real_imag), (imag_real, imag_imag) = (jnp.split(rows, 2, -1) for rows in jnp.split(both, 2, -2))
-        return lax.complex(real_real - imag_imag, real_imag + imag_real)
+    def signal(self, columns: Columns, activity: Activity) -> Signal:
+        """sum_n a_n F_n m_n."""
 
-    def correlations(self, columns: Columns, signal: Signal) -> Float[Array, "B columns"]:
-        """Re tr(signalᴴ f m) for each column f, which is the transpose of `signal`."""
-        real, imag = signal.real.mT, signal.imag.mT
-        both = self.parts @ lax.optimization_barrier(jnp.block([[real, imag], [imag, -real]]))
-        return jnp.sum(both * jnp.concatenate(columns, -2).mT, -1)
+        def of(columns: Columns, parts: Parts) -> Signal:
+            both = (parts @ (jnp.concatenate(columns, -2) * _by_column(activity, parts)[..., None, :]).mT).mT
+            (real_real, real_imag), (imag_real, imag_imag) = (jnp.split(rows, 2, -1) for rows in jnp.split(both, 2, -2))
+            return lax.complex(real_real - imag_imag, real_imag + imag_real)
+
+        return self._apply(of, columns)
+
+    def correlations(self, columns: Columns, signal: Signal) -> Links:
+        """Re tr(signalᴴ F_n m_n) for each device, which is the transpose of `signal`."""
+        blocks = jnp.block([[signal.real, signal.imag], [signal.imag, -signal.real]]).astype(self.parts.dtype)
+
+        def of(columns: Columns, parts: Parts) -> Links:
+            by_column = jnp.sum(products.plain_product(blocks, parts) * jnp.concatenate(columns, -2), 1)
+            return by_column.reshape(*self.power.shape, -1).sum(-1)
+
+        return self._apply(of, columns)
+
+    def _apply(self, product: Callable[[Columns, Parts], Array], columns: Columns) -> Array:
+        if self.first_tap is None:
+            return product(columns, self.parts)
+        is_alone, *first = self.first_tap
+        return lax.cond(in_any_instance(~is_alone), lambda: product(columns, self.parts), lambda: product(*first))
+
+    def with_first_tap(self, columns: Columns, taps: int) -> "Mean":
+        """Faster, but wrong in its derivatives by the other taps' means."""
+        is_alone = ~jnp.any((self.parts != 0) & (jnp.arange(self.parts.shape[-1]) % taps > 0))
+        first = lax.optimization_barrier(jax.tree.map(lambda each: each[..., ::taps], (columns, self.parts)))
+        return self._replace(first_tap=_FirstTap(is_alone, *first))
 
     def among(self, devices: Chosen, columns: Int[Array, "columns"]) -> "Mean":
-        return Mean(self.parts[:, columns], self.power[:, devices], self.residual)
+        first = self.first_tap
+        if first is not None:
+            first = _FirstTap(
+                first.is_alone, products.among(first.columns, devices), products.take(first.parts, devices)
+            )
+        return Mean(products.take(self.parts, columns), self.power[:, devices], self.residual, first)
+
+    def in_float32(self, factors: Links) -> "Mean":
+        """With each link's mean multiplied by its factor."""
+
+        def scaled(parts: Parts) -> Parts:
+            return (parts * _by_column(factors, parts)[:, None]).astype(jnp.float32)
+
+        first = self.first_tap
+        if first is not None:
+            first = _FirstTap(first.is_alone, first.columns.astype(jnp.float32), scaled(first.parts))
+        return self._replace(parts=scaled(self.parts), first_tap=first)
 
     def by_tap(self) -> "Mean":
-        return self._replace(power=jnp.sum(self.parts**2, -1))
+        return Mean(self.parts, jnp.sum(self.parts**2, 1), self.residual)
+
+
+def _by_column(devices: Activity, parts: Parts) -> Float[Array, "*stations columns"]:
+    return jnp.repeat(devices, parts.shape[-1] // devices.shape[-1], axis=-1)

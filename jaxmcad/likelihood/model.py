@@ -13,7 +13,7 @@ by a constant. In a basis where Σ_b is near I, the arithmetic no longer suffers
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,7 +31,7 @@ from jaxmcad.numerics.control import sequential_on_cpu
 from jaxmcad.numerics.matrices import adjoint, diagonal, identity_like, square, squared, trace
 from jaxmcad.numerics.products import Columns
 from jaxmcad.numerics.shapes import Activity, Chosen, Links, Matrices, Scalar, Stations, Vector
-from jaxmcad.numerics.tables import AnyTable, Correlated, Rows, Table
+from jaxmcad.numerics.tables import MixedRows, Rows, Table
 from jaxmcad.problem import Problem, given_in, in_use, used_symbols
 from jaxmcad.status import Findings
 
@@ -59,7 +59,9 @@ class Model(eqx.Module):
     _columns: Columns  # A_b s_n, or the P columns of A_b F_n.
     _gains: Links  # g_bn / σ_b². A link is a pair of a station and a device.
     _mean: Mean | None
-    _table: AnyTable | None  # A faster way to apply the columns, if the stations share them.
+    _table: Table | Rows | MixedRows | None  # A faster way to apply the signatures, if the stations share them.
+    # U Uᴴ, for the table. If all links share U, then F_n F_nᴴ is s_n s_nᴴ times this, entry by entry.
+    _correlation: Complex[Array, "L L"] | None
     _root: Matrices  # `covariance` is root rootᴴ − shift `noise`. The root holds more digits than `covariance` does.
     _shift: Float[Array, "B 1 1"]  # It was added to C_b, so that a singular one has a Cholesky factor too.
     _covariance_change: Matrices | None  # C − stop_gradient(C). It is 0, but lets JAX differentiate by C.
@@ -108,7 +110,7 @@ class Model(eqx.Module):
         powers = self._gains * activity
         if self._table is None:
             return products.gram(self._columns, self.by_column(powers))
-        return self._table.gram(powers)
+        return self._table.gram(powers) if self._correlation is None else self._table.gram(powers) * self._correlation
 
     def forms(self, *hermitian: Complex[Array, "B L L"]) -> Float[Array, "count B D"]:
         """g_bn s_nᴴ X_b s_n for each given X. That is tr(X_b ∂Σ_b/∂a_n), so this is the transpose of `signal`."""
@@ -117,7 +119,8 @@ class Model(eqx.Module):
     def _forms_without_gains(self, *hermitian: Complex[Array, "B L L"]) -> Float[Array, "count B D"]:
         if self._table is None:
             return self.by_device(jnp.stack([products.forms(self._columns, each) for each in hermitian]))
-        return self._table.forms(jnp.stack(hermitian))
+        stacked = jnp.stack(hermitian)
+        return self._table.forms(stacked if self._correlation is None else stacked * self._correlation.T)
 
     def energies(self) -> Links:
         """`forms` of the identity. In a basis where Σ_b = I, this is x."""
@@ -144,12 +147,12 @@ class Model(eqx.Module):
 
     def mean_signal(self, activity: Activity) -> Signal | None:
         """sum_n a_n F_n m_bn, or None if the channels have no mean."""
-        return None if self._mean is None else self._mean.signal(self._columns, self.by_column(activity))
+        return None if self._mean is None else self._mean.signal(self._columns, activity)
 
     def correlations(self, signal: Signal) -> Links:
         """Re tr(signalᴴ F_n m_bn), which is the transpose of `mean_signal`."""
         assert self._mean is not None
-        return self.by_device(self._mean.correlations(self._columns, signal))
+        return self._mean.correlations(self._columns, signal)
 
     def less(self, mean_signal: Signal | None) -> "Model":
         """With this taken from the data."""
@@ -195,7 +198,10 @@ class Model(eqx.Module):
             _root=root,
             _covariance_change=change,
         )
-        return moved if self._mean is None else moved._with_residual(lower @ self._mean.residual)
+        if self._mean is None:
+            return moved
+        moved = dataclasses.replace(moved, _mean=self._mean._replace(first_tap=None))
+        return moved._with_residual(lower @ self._mean.residual)
 
     def data_and_noise(self) -> Matrices:
         """C_b + σ_b² I and the tiny shift, which is positive definite even where C_b is singular."""
@@ -243,7 +249,7 @@ class Model(eqx.Module):
             _columns=products.among(self._columns, columns),
             _gains=self._gains[:, chosen],
             _mean=None if self._mean is None else self._mean.among(chosen, columns),
-            _table=None if self._table is None or self.is_rayleigh else tables.among(self._table, chosen),
+            _table=None if self._table is None else tables.among(self._table, chosen),
         )
 
     def by_tap(self) -> "Model":
@@ -318,6 +324,7 @@ def model_of(problem: Problem) -> tuple[Model, Findings]:
         _gains=problem.gains / noise_power[:, None],
         _mean=mean,
         _table=None,
+        _correlation=None,
         _root=root.factor / jnp.sqrt(unit),
         _shift=root.shift / unit,
         _covariance_change=change,
@@ -342,10 +349,13 @@ def for_many_evaluations(function: Callable[..., T]) -> Callable[..., T]:
 
     def with_table(table: Table | Rows | None, problem: Problem, *others: Any) -> T:
         model, faults = model_of(problem)
-        basis, whole = problem.channel_basis, cast(AnyTable | None, table)
-        if table is not None and basis is not None:
-            whole = Correlated(table, square(basis.astype(complex))) if basis.ndim == 2 else None
-        return function(dataclasses.replace(model.constant(), _table=whole), faults, *others)
+        model, basis = model.constant(), problem.channel_basis
+        if basis is None or basis.ndim == 2:
+            correlation = None if basis is None else square(basis.astype(complex))
+            model = dataclasses.replace(model, _table=table, _correlation=correlation)
+        if model._mean is not None and model.taps > 1:
+            model = dataclasses.replace(model, _mean=model._mean.with_first_tap(model._columns, model.taps))
+        return function(model, faults, *others)
 
     def wrapped(problem: Problem, *others: Any) -> T:
         tabulate = functools.partial(_table, stations=len(problem.gains))

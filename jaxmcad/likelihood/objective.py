@@ -45,14 +45,15 @@ class Point(NamedTuple):
     y: Links  # g_bn s_nᴴ Σ_b⁻¹ C_b Σ_b⁻¹ s_n. A station's share of the gradient is x − y.
     whitener: Matrices  # P_b with Σ_b⁻¹ = P_bᴴ P_b, in the model's basis.
     c: Links | None = None  # m_bnᴴ s_nᴴ Σ_b⁻¹ s_n m_bn / M_b, if there is a mean. With several taps it is approximate.
+    mean: Signal | None = None  # The mean of Y, in the model's basis.
 
     @classmethod
     def blank(cls, model: Model) -> "Point":
         """NaN in every field, for a loop that has not evaluated anything yet."""
         vector = jnp.full_like(model.upper, jnp.nan)
         links = jnp.broadcast_to(vector, (model.stations, vector.size))
-        whitener, c = jnp.full_like(model.basis, jnp.nan), None if model._mean is None else links
-        return cls(vector, vector[0], vector, vector, links, links, whitener, c)
+        of_mean = () if model._mean is None else (links, jnp.full_like(model._mean.residual, jnp.nan))
+        return cls(vector, vector[0], vector, vector, links, links, jnp.full_like(model.basis, jnp.nan), *of_mean)
 
     @property
     def is_finite(self) -> Flag:
@@ -77,7 +78,8 @@ def evaluate_directly(model: Model, activity: Activity) -> tuple[Point, Scalar]:
     if model._mean is not None:
         gradients, c = gradients + model.correlations(df_dmean.conj()), model._mean.power * jnp.maximum(forms[0], 0)
     gradient = model.over_stations(gradients)
-    point = Point(activity, model.weights @ values, gradient, scale_of(model, x, c), x, x - gradients, whitener, c)
+    value, scale = model.weights @ values, scale_of(model, x, c)
+    point = Point(activity, value, gradient, scale, x, x - gradients, whitener, c, mean)
     size = jnp.maximum(trace(sigma), trace(model.less(mean).covariance))
     return point, factors.error_growth(size, whitener * model.used)
 
@@ -100,7 +102,7 @@ def refined(model: Model, point: Point, growth: Scalar, accuracy: Scalar | float
         # The first whitener serves unless it has no right digit at all.
         basis = only_if(~(error < 0.1), exact_whitener, point.whitener)
         better, _ = evaluate_directly(model.through(basis), point.activity)
-        return better._replace(whitener=better.whitener @ basis)
+        return better._replace(whitener=better.whitener @ basis, mean=point.mean)
 
     # With several stations, a device is often near enough to one of them to need this.
     if may_fall_back or model.stations > 1:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, DTypeLike, Float
 
 from jaxmcad.numerics.matrices import adjoint, hermitian_part
 from jaxmcad.numerics.shapes import Chosen, Links, Matrices
@@ -31,6 +31,9 @@ class Split(NamedTuple):
 
     def map(self, function: Callable[[Array], Array]) -> "Split":
         return Split(function(self.real), function(self.imag))
+
+    def astype(self, dtype: DTypeLike) -> "Split":
+        return self.map(lambda part: part.astype(dtype))
 
     def conj(self) -> "Split":
         return Split(self.real, -self.imag)
@@ -55,19 +58,23 @@ def product(times: Callable[[Array, Array], Array], left: Split, right: Split) -
 
 def transform(matrices: Complex[Array, "*B rows L"], columns: Columns) -> Columns:
     """The columns matrix_b s_n."""
-    return product(jnp.matmul, Split.of(matrices).map(lambda part: part.astype(columns.real.dtype)), columns)
+    return product(jnp.matmul, Split.of(matrices).astype(columns.real.dtype), columns)
 
 
-def matmul(left: Complex[Array, "*B rows L"], right: Complex[Array, "*B L M"]) -> Complex[Array, "*B rows M"]:
-    """left @ right, as one real product."""
-    blocks = jnp.block([[left.real, -left.imag], [left.imag, left.real]])
-    return lax.complex(*jnp.split(_plain_product(blocks, jnp.concatenate(Split.of(right), -2)), 2, -2))
+def times(right: Complex[Array, "*B L M"]) -> Callable[[Complex[Array, "*B _ L"]], Complex[Array, "*B _ M"]]:
+    """The map X → X right, as one real product."""
+    blocks = jnp.block([[right.real, right.imag], [-right.imag, right.real]])
+    return lambda left: lax.complex(*jnp.split(plain_product(jnp.concatenate(Split.of(left), -1), blocks), 2, -1))
 
 
 def among(columns: Columns, chosen: Chosen) -> Columns:
-    # Plain indexing gives column-major arrays, which slow the products that follow.
-    index = jnp.broadcast_to(chosen, (*columns.real.shape[:-1], len(chosen)))
-    return columns.map(lambda part: jnp.take_along_axis(part, index, -1, mode="promise_in_bounds"))
+    return columns.map(lambda part: take(part, chosen))
+
+
+def take(array: Float[Array, "*rows D"], chosen: Chosen) -> Float[Array, "*rows F"]:
+    """Plain indexing gives column-major arrays, which slow the products that follow."""
+    index = jnp.broadcast_to(chosen, (*array.shape[:-1], len(chosen)))
+    return jnp.take_along_axis(array, index, -1, mode="promise_in_bounds")
 
 
 def gram(columns: Columns, weights: Links) -> Complex[Array, "B L L"]:
@@ -111,10 +118,10 @@ def packed_sandwich(inner: Matrices, packed: Float[Array, "*B L L"]) -> Float[Ar
     stacked = jnp.concatenate([inner.real, inner.imag], -2)
     blocks = jnp.block([[packed, packed.mT], [-packed.mT, packed]])
     # H is on the left of both products, so that reverse mode too has no transposed left operand, which is slow.
-    return _plain_product(_plain_product(blocks, stacked).mT, stacked).mT
+    return plain_product(plain_product(blocks, stacked).mT, stacked).mT
 
 
-def _plain_product(left: Array, right: Array) -> Array:
+def plain_product(left: Array, right: Array) -> Array:
     """The barriers keep XLA from merging a neighbouring transposition into the product."""
     return lax.optimization_barrier(lax.optimization_barrier(left) @ right)
 

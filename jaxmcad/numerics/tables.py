@@ -97,30 +97,15 @@ class Table(NamedTuple):
         return lax.optimization_barrier(self.entries @ padded).T[: len(packed)].reshape(*hermitian.shape[:-2], -1)
 
 
-class Correlated(NamedTuple):
-    """A table of the signatures alone, for channels whose basis U is the same on all links.
-
-    A device adds diag(s) U Uᴴ diag(s)ᴴ to Σ, which is s sᴴ times U Uᴴ, entry by entry. So taps cost almost nothing.
-    """
-
-    table: Table | Rows
-    correlation: Complex[Array, "L L"]  # U Uᴴ
-
-    def gram(self, weights: Links) -> Complex[Array, "B L L"]:
-        return self.table.gram(weights) * self.correlation
-
-    def forms(self, hermitian: Matrices) -> Float[Array, "*B D"]:
-        return self.table.forms(hermitian * self.correlation.T)
-
-
-AnyTable = Table | Rows | MixedRows | Correlated
-
-
-def among(table: AnyTable, chosen: Chosen) -> AnyTable:
+def among(table: Table | Rows | MixedRows, chosen: Chosen) -> Table | Rows:
     """For these devices alone, in float64."""
-    if isinstance(table, Correlated):
-        return table._replace(table=among(table.table, chosen))  # type: ignore[arg-type]
     return jax.tree.map(lambda rows: rows[chosen], table.double if isinstance(table, MixedRows) else table)
+
+
+def in_float32(table: Table | Rows, factors: Float[Array, "D"]) -> Table | Rows:
+    """With each s_n s_nᴴ multiplied by its factor."""
+    each = factors if isinstance(table, Table) else jnp.sqrt(factors)
+    return jax.tree.map(lambda rows: (rows * each[:, None]).astype(jnp.float32), table)
 
 
 class _PartialSum(NamedTuple):

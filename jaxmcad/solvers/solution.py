@@ -143,7 +143,7 @@ def _iterate(
     if not algorithm.maximises_likelihood:  # Its view may be of another model, but the answer reports the true f.
         view = model.conditioned()
         point = evaluate(view, point.activity, stopping.ACCURACY * tol)
-    return run._replace(answer=point._replace(whitener=point.whitener @ view.basis), state=None)
+    return run._replace(answer=point._replace(whitener=point.whitener @ view.basis, mean=None), state=None)
 
 
 def _argument_faults(initial: Float[AnyArray, "D"] | None, upper: AnyArray, tol: AnyArray) -> Findings:

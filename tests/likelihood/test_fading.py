@@ -27,7 +27,7 @@ def test_the_objective_its_gradient_and_the_information(kind):
     np.testing.assert_allclose(mcad.fisher_information(problem, A), case.information(A), atol=1e-9)
 
 
-@EACH_KIND
+@pytest.mark.parametrize("kind", ["taps", "mean", "both", "line of sight", "means on all taps"])
 @pytest.mark.parametrize("sizes", [{"B": 2}, {"B": 1, "L": 12}], ids=["table", "rows"])
 def test_what_solvers_evaluate_and_their_hessian(kind, sizes):
     case, chosen = fading.draw(kind, **sizes), np.array([7, 2, 3])
@@ -37,14 +37,18 @@ def test_what_solvers_evaluate_and_their_hessian(kind, sizes):
     def found(model, _):
         point = evaluate(model, jnp.asarray(A), 1.0)
         scale = point.scale[chosen]
-        hessian = curvature.steering_hessian(model, point, jnp.asarray(chosen), scale)
-        return point, jax.lax.map(hessian, jnp.diag(scale)) * scale
+        steering = curvature.steering_hessian(model, point, jnp.asarray(chosen), scale)
+        exact = curvature.hessian(
+            model.centred(point.activity).among(jnp.asarray(chosen)), point.whitener, scale, float
+        )
+        return point, *(jax.lax.map(each, jnp.diag(scale)) * scale for each in (exact, steering))
 
-    point, hessian = found(case.problem())
+    point, hessian, steering = found(case.problem())
     assert point.objective == pytest.approx(case.objective(A), abs=1e-10)
     np.testing.assert_allclose(point.gradient, case.gradient(A), atol=1e-10)
     differences = [(case.gradient(A + step) - case.gradient(A - step)) / 2e-6 for step in 1e-6 * np.eye(10)[chosen]]
     np.testing.assert_allclose(hessian, np.array(differences)[:, chosen], atol=1e-7)
+    np.testing.assert_allclose(steering, hessian, atol=1e-5 * abs(hessian).max())
     ratios = point.scale**2 / np.diag(case.information(A)) * case.Y.shape[2]
     assert ratios.min() > 0.6 and ratios.max() < 1.5
 
