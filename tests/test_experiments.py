@@ -111,7 +111,19 @@ def messages_are_decoded_at_a_high_power(_, output):
     assert float(cells(output, "2 | 10")[3].split()[0]) < 0.5
 
 
+def ignoring_the_channel_costs_errors(made, _):
+    ignoring, *others = (curve.equal_error_rate.estimate for curve in made["curves"])
+    assert max(others) < ignoring / 2
+
+
+def all_converge(_, output):
+    assert cells(output, "Quick | 2 taps")[-1] == "True"
+
+
 CHECKS = {
+    "channels.fading": ignoring_the_channel_costs_errors,
+    "channels.unknown_phase": far_better_than_guessing,
+    "speed.fading": all_converge,
     "theory.phase_transition": boundary_is_near_the_closed_form,
     "theory.predicted_errors": genie_is_the_best,
     "other_groups.unsourced": messages_are_decoded_at_a_high_power,

@@ -118,8 +118,8 @@ def _cavity(model: Model, belief: Belief, point_at: Callable[[Model, Links], Poi
 
 def _match(model: Model, prior: Prior, belief: Belief, cavity: Terms) -> tuple[Answer, Belief]:
     """The tilted distribution, and the sites that give each channel its mean and variance."""
-    levels = jnp.broadcast_to(prior.power.levels, (belief.probability.size, prior.power.levels.size))
-    evidence, chances = prior.evidence(-cavity.changes(levels).T)
+    by_level = cavity.map(lambda links: links[:, None]).change(prior.power.levels[:, None])
+    evidence, chances = prior.evidence(-by_level)
     answer = tilt(prior, prior.rate_at(belief.probability, prior.heard(model)), evidence, chances)
     activity, variance = _sites(model, prior, cavity, answer.log_odds, chances)
     return answer, Belief(activity, variance, jax.nn.sigmoid(answer.log_odds))

@@ -210,15 +210,16 @@ def tabled_hessian(
         _correlation=None if model._correlation is None else model._correlation.astype(jnp.complex64),
     )
     if model._mean is None:
-        between = products.between(
-            inverse / unit, products.sandwich(adjoint(whitener), _excess(model, whitener)) / unit
-        )
-
-        def product(direction: Vector) -> Links:
-            return rough.forms(between(rough.signal(direction)).astype(jnp.complex64))[0]
+        kernel = products.sandwich(adjoint(whitener), _excess(model, whitener))
+        product = _product_without_mean(rough, inverse / unit, kernel / unit)
     else:
         product = _product_with_mean(rough, inverse, adjoint(whitener) @ (whitener @ model._mean.residual), unit)
     return lambda direction: product(direction.astype(jnp.float32)).sum(0) + own * direction
+
+
+def _product_without_mean(rough: Model, inverse: Matrices, kernel: Matrices) -> Callable[[Vector], Links]:
+    between = products.between(inverse, kernel)
+    return lambda direction: rough.forms(between(rough.signal(direction)).astype(jnp.complex64))[0]
 
 
 def _product_with_mean(

@@ -78,8 +78,9 @@ class Mean(NamedTuple):
     def _apply(self, product: Callable[[Columns, Parts], Array], columns: Columns) -> Array:
         if self.first_tap is None:
             return product(columns, self.parts)
-        is_alone, *first = self.first_tap
-        return lax.cond(in_any_instance(~is_alone), lambda: product(columns, self.parts), lambda: product(*first))
+        is_alone, its_columns, its_parts = self.first_tap
+        needs_all = in_any_instance(~is_alone)
+        return lax.cond(needs_all, lambda: product(columns, self.parts), lambda: product(its_columns, its_parts))
 
     def with_first_tap(self, columns: Columns, taps: int) -> "Mean":
         """Faster, but wrong in its derivatives by the other taps' means."""

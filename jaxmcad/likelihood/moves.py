@@ -47,7 +47,7 @@ class Terms(NamedTuple):
         """With another weight for each station."""
         return self._replace(weights=jnp.repeat(weights, len(self.x) // len(weights)))
 
-    def change(self, move: Float[Array, "*devices"]) -> Float[Array, "*devices"]:
+    def change(self, move: Float[Array, "..."]) -> Float[Array, "*devices"]:
         """f(a + move e_n) − f(a) for each device n."""
         return weighted_sum(self.weights, self.each(move))
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import io
 
 import jaxmcad as mcad
+from jaxmcad.studies import batches
 from jaxmcad.studies import drawing
 
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
@@ -74,3 +75,19 @@ def test_a_metric_sees_the_whole_trial_and_cannot_change_the_counts():
 def test_a_bad_metric_is_named(metrics, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mcad.monte_carlo(CELL, trials=2, metrics=metrics)
+
+
+def test_an_error_in_our_own_metrics_names_its_trial_and_keeps_those_before(monkeypatch):
+    real = batches.top_k_metrics
+
+    def failing(found, trials):
+        if trials.number >= 4:
+            raise MemoryError("no room")
+        return real(found, trials)
+
+    monkeypatch.setattr(batches, "top_k_metrics", failing)
+    with pytest.raises(ValueError, match="Measuring detector 'mine' failed on trial 4.*no room") as caught:
+        mcad.monte_carlo(
+            mcad.SingleCell(24, 3, 6, 8), {"mine": lambda seen: seen.problem.gains[0]}, trials=9, batch_size=1
+        )
+    assert caught.value.study.curve().trials == 4
