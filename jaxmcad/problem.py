@@ -123,9 +123,10 @@ class Problem(eqx.Module):
             raise TypeError(f"{unknown[0]} is not a field of Problem, which has {', '.join(_FIELDS)}.")
         values = {name: getattr(self, name) for name in _FIELDS} | fields
         mean = values.pop("channel_mean")
+        of_signal = " and ".join(sorted(fields.keys() & {"covariance", "antennas"}))
+        if mean is not None and of_signal:
+            raise ValueError(f"{of_signal} cannot be replaced beside a channel_mean: use Problem.from_received.")
         if "covariance" in fields:
-            if mean is not None:
-                raise ValueError("covariance cannot be replaced beside a channel_mean: use Problem.from_received.")
             return Problem(**values)
         # The data stay as they are, with all the digits of their root.
         covariance, *others = (values.pop(name) for name in ("covariance", "sequences", "hypotheses", "extras"))

@@ -46,6 +46,7 @@ def value_type(name: str) -> Callable[[str], Any]:
         raise ValueError(f"{name!r} is not a scenario parameter; choose from {', '.join(_FIELDS)}.")
     default = _FIELDS[name].default
     special = {"known_gains": true_or_false, "power_control": name_or_none, "taps": float}
+    special["rician_factor_db"] = number_or_none
     return special.get(name, float if default is None else whole_number if isinstance(default, int) else type(default))
 
 
@@ -56,6 +57,10 @@ def whole_number(word: str) -> int:
 
 def true_or_false(word: str) -> bool:
     return bool(("false", "true").index(word.lower()))
+
+
+def number_or_none(word: str) -> float | None:
+    return None if word.lower() == "none" else float(word)
 
 
 def name_or_none(word: str) -> str | None:

@@ -53,7 +53,7 @@ def load(  # type: ignore[misc]
         gains: The large-scale gains as powers, with the axes B and D.
         received: The variable that holds Y, with the axes B, L and M.
         covariance: The variable that holds the sample covariances, if there is no Y.
-        transmit_power: One value, or one for each device, by which the gains are multiplied.
+        transmit_power: One value, or one for each device, by which the gains are multiplied, and a mean by its root.
         noise_power: σ² in the unit of the gains, for all stations or for each.
         antennas: M, for all stations or for each.
         upper: The bound on the activity. Use `gains=1, upper="inf"` if the gains are unknown.
@@ -61,7 +61,7 @@ def load(  # type: ignore[misc]
         gains_db: Whether the gains are in dB.
         transmit_power_db: Whether the transmit power is in dB.
         noise_db: Whether the noise power is in dB.
-        conjugate: Conjugate the signatures, for data that follow Y = H Φᴴ.
+        conjugate: Conjugate the signatures and any basis, for data that follow Y = H Φᴴ.
         return_truth: Return `(problem, truth)`, with the truth as a Boolean array of shape (D,), or (T, D) for a batch.
         sequences: Q, if each device has several. The signatures have Q columns for each device, or a further axis Q.
         hypotheses: J, if each J of those in a row are guesses at one sequence.
@@ -132,6 +132,8 @@ def save(path: PathLike, problem: Problem, *, truth: ArrayLike | None = None) ->
     for name in ("channel_basis", "channel_mean", "received"):
         if (value := getattr(problem, name)) is not None:
             arrays[name] = np.asarray(value)
+    if "received" in arrays:  # These two follow from it.
+        del arrays["covariance"], arrays["antennas"]
     if batched and "channel_basis" in arrays:  # With all five axes, its slots cannot be taken for devices.
         basis = arrays["channel_basis"]
         arrays["channel_basis"] = np.expand_dims(basis, tuple(range(1, 6 - basis.ndim)))

@@ -1,9 +1,8 @@
 """Pictures. Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them."""
 
-import collections
 import dataclasses
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -14,7 +13,8 @@ from jaxmcad.detectors.decisions import declared as declared_columns
 from jaxmcad.metrics.curves import METRICS, ErrorCurve, decides_at_half, recorded, title
 from jaxmcad.metrics.curves import label as label_of
 from jaxmcad.metrics.intervals import PartialRate, Rate
-from jaxmcad.plots.style import as_text, axes_of, finished, style_of, styles_of, tick
+from jaxmcad.plots.style import add_intervals, as_text, axes_of, draw_line, finished, style_of, styles_of, tick
+from jaxmcad.plots.words import axis_title, distinctions, legend_entry
 from jaxmcad.scenarios.radio import Layout
 from jaxmcad.solvers.solve import Solution
 from jaxmcad.studies.study import Study
@@ -24,11 +24,13 @@ if TYPE_CHECKING:
 
 _RATES = ("missed_detection", "false_alarm")
 SWEEP_METRICS = (*METRICS, *_RATES)
-_SPELLINGS = {"snr": "SNR", "db": "(dB)", "dbm": "(dBm)", "hz": "(Hz)"}
+_SWEPT = "jaxmcad-sweep"  # Marks the lines whose points get ticks.
 _NO_THRESHOLD = Rate(np.nan, np.nan, np.nan)
 
 
-def plot_errors(curves: Study | ErrorCurve | Iterable[ErrorCurve], ax: "Axes | None" = None) -> "Axes":
+def plot_errors(
+    curves: Study | ErrorCurve | Iterable[ErrorCurve], ax: "Axes | None" = None, *, intervals: bool = True
+) -> "Axes":
     """Missed detection against false alarm, with a band for the 95% interval of missed detection.
 
     Logarithmic axes cannot show a rate of 0, so a curve that never has both kinds of error is drawn as its upper bound.
@@ -36,90 +38,119 @@ def plot_errors(curves: Study | ErrorCurve | Iterable[ErrorCurve], ax: "Axes | N
     Args:
         curves: A study, or some of its curves.
         ax: The Matplotlib axes to draw on. By default they are new, and as wide as a column of an IEEE paper.
+        intervals: Whether to draw the bands.
 
     Returns:
         The axes.
     """
+    from matplotlib.collections import PolyCollection
+
     listed = list(
         curves.curves if isinstance(curves, Study) else [curves] if isinstance(curves, ErrorCurve) else curves
     )
     ax = axes_of(ax)
+    ax.set(xscale="log", yscale="log", xlabel="False-alarm probability", ylabel="Missed-detection probability")
     for curve, style in zip(listed, styles_of(listed, ax), strict=True):
-        missed, false = curve.missed_detection, curve.false_alarm
-        seen = (missed.estimate > 0) & (false.estimate > 0)
-        name = as_text(label_of(curve)) + _failed_trials([curve])
-        if seen.any():
-            few = len(set(zip(false.estimate[seen], missed.estimate[seen], strict=True))) < 4
-            ax.plot(false.estimate[seen], missed.estimate[seen], label=name, markevery=None if few else 0.15, **style)
-            band = false.estimate[seen], missed.low[seen], missed.high[seen]
-            ax.fill_between(*band, color=style["color"], alpha=0.12, lw=0, zorder=0)
-        else:
+        seen = (curve.missed_detection.estimate > 0) & (curve.false_alarm.estimate > 0)
+        false, missed = curve.false_alarm.estimate[seen], Rate(*(part[seen] for part in curve.missed_detection))
+        name = as_text(legend_entry(curve)) + _failed_trials([curve])
+        if not seen.any():
             style |= {"marker": "v", "linestyle": ""}
             ax.plot(*[curve.equal_error_rate.high] * 2, label=f"{name}: no error, upper bound", **style)
-    ax.set(xscale="log", yscale="log", xlabel="False-alarm probability", ylabel="Missed-detection probability")
+            continue
+        # Each line's markers start at another place, so that those of equal curves do not cover each other.
+        is_short = len(set(zip(false, missed.estimate, strict=True))) < 4
+        marked = None if is_short else (0.04 * (len(ax.lines) % 4), 0.16)
+        draw_line(ax, false, missed.estimate, True, label=name, markevery=marked, **style)
+        if intervals:
+            outline = np.r_[np.c_[false, missed.low], np.c_[false, missed.high][::-1]]
+            band = PolyCollection([outline], color=style["color"], alpha=0.12, lw=0, zorder=0)
+            add_intervals(ax, band, false, missed, True)
     return finished(ax)
 
 
 def plot_sweep(
-    study: Study,
+    study: Study | Sequence[Study],
     metric: str = "equal_error_rate",
     ax: "Axes | None" = None,
     *,
     against: str | None = None,
     false_alarm: float | None = None,
+    intervals: bool = True,
 ) -> "Axes":
     """A metric against a swept parameter, with a line for each detector and a bar for each 95% interval.
 
     Args:
-        study: A study with a sweep. Each value of any other swept parameter gets lines of its own.
+        study: A study with a sweep, or a list of studies that sweep the same parameter. Each value of any other swept
+            parameter gets lines of its own. If two studies share a detector's name, the legend says how they differ.
         metric: `equal_error_rate`, `top_k_miss`, `exact_recovery`, `channel_error` or one of your own; or
             `missed_detection` or `false_alarm`, at 0.5. Error rates have a logarithmic axis, on which a triangle
             bounds a rate of 0.
         ax: The Matplotlib axes to draw on. By default they are new, and as wide as a column of an IEEE paper.
         against: The parameter on the horizontal axis. By default it is the first that has several values.
         false_alarm: With `missed_detection`, the false-alarm rate to read it at, in place of the threshold 0.5.
+        intervals: Whether to draw the bars.
 
     Returns:
         The axes.
     """
-    if metric not in (names := (*recorded(study.curves), *_RATES)):
-        hint = ", which needs monte_carlo(..., channels=True)" * (metric == "channel_error")
-        raise ValueError(f"metric must be one of {', '.join(names)}, not {metric!r}{hint}.")
+    studies = list(study) if isinstance(study, Sequence) else [study]
+    if not studies or not all(isinstance(each, Study) for each in studies):
+        raise TypeError("study must be a Study, or a list of them.")
+    for each in studies:
+        if metric not in (names := (*recorded(each.curves), *_RATES)):
+            hint = ", which needs monte_carlo(..., channels=True)" * (metric == "channel_error")
+            raise ValueError(f"metric must be one of {', '.join(names)}, not {metric!r}{hint}.")
+        against = _swept_parameter(each, against)
     if false_alarm is not None and metric != "missed_detection":
         raise ValueError(f"false_alarm goes with the metric 'missed_detection', not with {metric!r}.")
-    against = _swept_parameter(study, against)
-    lines, firsts = collections.defaultdict(list), {}
-    for curve in study.curves:
-        others = dataclasses.replace(curve, point={name: each for name, each in curve.point.items() if name != against})
-        if curve.trials:
-            lines[label_of(others)].append(curve)
-            firsts[label_of(others)] = others
-    numeric = all(isinstance(curve.point[against], int | float) for curve in study.curves)
-    signed = any(curve.tally.metric(metric).negative for curve in study.curves)
-    ax, logarithmic = axes_of(ax), metric != "exact_recovery" and not signed
-    for (name, curves), style in zip(lines.items(), styles_of(list(firsts.values()), ax), strict=True):
+    parameter, every = str(against), [curve for each in studies for curve in each.curves]
+    numeric = all(isinstance(curve.point[parameter], int | float) for curve in every)
+    signed = any(curve.tally.metric(metric).negative for curve in every)
+    ax, logarithmic, lines = axes_of(ax), metric != "exact_recovery" and not signed, _lines(studies, parameter)
+    for (first, curves), style in zip(lines, styles_of([first for first, _ in lines], ax), strict=True):
         if numeric:
-            curves.sort(key=lambda curve: curve.point[against])
-        x = np.array([curve.point[against] if numeric else as_text(str(curve.point[against])) for curve in curves])
+            curves.sort(key=lambda curve: curve.point[parameter])
+        x = np.array([curve.point[parameter] if numeric else as_text(str(curve.point[parameter])) for curve in curves])
         rates = [_rate(curve, metric, false_alarm) for curve in curves]
-        estimate, low, high = np.array(rates).T
-        bounded = logarithmic & (estimate == 0)
-        estimate[bounded] = np.nan
-        ax.plot(x, estimate, label=as_text(name) + _failed_trials(curves) + _gaps(rates), **style)
-        drawn = np.isfinite(estimate)
-        ax.vlines(
-            x[drawn], low[drawn], np.nan_to_num(high[drawn], posinf=estimate[drawn]), color=style["color"], lw=0.7
-        )
-        if bounded.any():
-            ax.scatter(x[bounded], high[bounded], s=16, marker="v", color=style["color"])
+        style["label"] = as_text(legend_entry(first)) + _failed_trials(curves) + _gaps(rates)
+        _draw_rates(ax, x, Rate(*np.array(rates).T), logarithmic, intervals, style)
     if numeric:
-        tick(ax, sorted({curve.point[against] for curve in study.curves}))
+        swept = (np.asarray(line.get_xdata()).tolist() for line in ax.lines if line.get_gid() == _SWEPT)
+        tick(ax, sorted({curve.point[parameter] for curve in every}.union(*swept)))
     where = "at 0.5" if false_alarm is None else f"at a false-alarm rate of {false_alarm:g}"
     name = f"{metric.replace('_', ' ')} {where}" if metric in _RATES else title(metric)
-    ax.set(xlabel=as_text(_title(against)), ylabel=as_text(name[:1].upper() + name[1:]))
+    ax.set(xlabel=as_text(axis_title(parameter)), ylabel=as_text(name[:1].upper() + name[1:]))
     if logarithmic and ax.dataLim.y1 > 0:
         ax.set_yscale("log")
     return finished(ax)
+
+
+def _lines(studies: Sequence[Study], against: str) -> list[tuple[ErrorCurve, list[ErrorCurve]]]:
+    """The curves of each line, after one whose point holds what that line's name must say."""
+    lines: dict[str, tuple[ErrorCurve, list[ErrorCurve]]] = {}
+    for study, distinction in zip(studies, distinctions(studies), strict=True):
+        for curve in (curve for curve in study.curves if curve.trials):
+            point = {name: value for name, value in {**distinction, **curve.point}.items() if name != against}
+            named = dataclasses.replace(curve, point=point)
+            lines.setdefault(label_of(named), (named, []))[1].append(curve)
+    return list(lines.values())
+
+
+def _draw_rates(ax: "Axes", x: np.ndarray, rate: Rate, logarithmic: bool, intervals: bool, style: Any) -> None:
+    from matplotlib.collections import LineCollection
+
+    is_bound = logarithmic & (rate.estimate == 0)
+    estimate = np.where(is_bound, np.nan, rate.estimate)
+    draw_line(ax, x, estimate, logarithmic, gid=_SWEPT, **style)
+    drawn = np.isfinite(estimate)
+    if intervals and drawn.any():
+        places, (middle, low, high) = np.asarray(ax.convert_xunits(x))[drawn], (part[drawn] for part in rate)
+        high = np.where(np.isfinite(high), high, middle)
+        bars = LineCollection(list(np.c_[places, low, places, high].reshape(-1, 2, 2)), color=style["color"], lw=0.7)
+        add_intervals(ax, bars, places, Rate(middle, low, high), logarithmic)
+    if is_bound.any():
+        ax.scatter(x[is_bound], rate.high[is_bound], s=16, marker="v", color=style["color"])
 
 
 def plot_history(
@@ -210,11 +241,6 @@ def _swept_parameter(study: Study, against: str | None) -> str:
     if against not in names:
         raise ValueError(f"against must be one of {', '.join(names)}, not {against!r}.")
     return against
-
-
-def _title(parameter: str) -> str:
-    text = " ".join(_SPELLINGS.get(word, word) for word in parameter.split("_")).replace(") per (", "/")
-    return text[:1].upper() + text[1:]
 
 
 def _rate(curve: ErrorCurve, metric: str, false_alarm: float | None) -> Rate:

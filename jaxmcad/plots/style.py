@@ -1,15 +1,21 @@
 """How the pictures look. They fit one column of an IEEE paper, and can be read in greyscale."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from jaxtyping import Float
+
 from jaxmcad.metrics.curves import ErrorCurve
+from jaxmcad.metrics.intervals import Rate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLUMN = (3.5, 2.5)  # In inches, without the legend.
 _OWN = "jaxmcad-column"  # Marks the axes whose size and fonts are ours to set.
+_FURTHEST = 3  # By at most this factor may an interval stretch a logarithmic axis beyond the estimates.
 _POINTS = 8  # The size of all text.
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Their yellow is left out, as it is too pale.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
@@ -47,6 +53,33 @@ def styles_of(curves: Sequence[ErrorCurve], ax: "Axes") -> list[dict[str, Any]]:
     return [style_of(len(ax.lines) + detectors.index(c.detector), points.index(repr(c.point))) for c in curves]
 
 
+def draw_line(ax: "Axes", x: Any, y: Any, logarithmic: bool, **style: Any) -> None:
+    """Any earlier line that this one would cover is made wider, so that it shows on both sides."""
+    (line,) = ax.plot(x, y, **style)
+    for earlier in ax.lines[:-1]:
+        if _coincide(np.asarray(earlier.get_xydata()), np.asarray(line.get_xydata()), logarithmic):
+            earlier.set(linewidth=earlier.get_linewidth() + 1.4, markersize=earlier.get_markersize() + 2)
+
+
+def _coincide(first: Float[np.ndarray, "points 2"], second: Float[np.ndarray, "others 2"], logarithmic: bool) -> bool:
+    first, second = (points[np.isfinite(points).all(1)] for points in (first, second))
+    if min(len(first), len(second)) < 2:
+        return False
+    x, y = first[np.lexsort((-first[:, 1], first[:, 0]))].T
+    gaps = abs(np.interp(second[:, 0], x, y, left=np.inf, right=np.inf) - second[:, 1])
+    return bool(np.median(gaps - (0.02 * second[:, 1] if logarithmic else 0.005 * np.ptp(y))) <= 0)
+
+
+def add_intervals(ax: "Axes", artist: Any, x: Any, rate: Rate, logarithmic: bool) -> None:
+    """The axes grow to hold the intervals, but not far beyond the estimates."""
+    lowest, highest = rate.estimate.min(), rate.estimate.max()
+    margin = np.ptp(rate.estimate) or abs(highest)
+    limits = (lowest / _FURTHEST, highest * _FURTHEST) if logarithmic else (lowest - margin, highest + margin)
+    ax.add_collection(artist, autolim=False)
+    ax.update_datalim([(x[0], end) for end in np.clip([rate.low.min(), rate.high.max()], *limits)])
+    ax.autoscale_view()
+
+
 def tick(ax: "Axes", values: Sequence[float]) -> None:
     """At the swept values. Values that grow by factors get a logarithmic axis, so that their labels stay apart."""
     gaps = [later - earlier for earlier, later in zip(values, values[1:], strict=False)]
@@ -62,6 +95,7 @@ def finished(ax: "Axes") -> "Axes":
     from matplotlib.transforms import ScaledTranslation
 
     figure: Any = ax.figure
+    figure.figure.savefig = functools.partial(_save, figure.figure)  # A subfigure's `figure` is the whole one.
     ax.grid(True, alpha=0.3, lw=0.5)
     if is_own := ax.get_gid() == _OWN:
         ax.tick_params(which="both", labelsize=_POINTS)
@@ -77,6 +111,16 @@ def finished(ax: "Axes") -> "Axes":
         if is_own:
             figure.set_figheight(COLUMN[1] + 0.17 * -(-len(labels) // columns))
     return ax
+
+
+def _save(figure: Any, fname: Any, **options: Any) -> None:
+    """With TrueType fonts, since publishers reject Matplotlib's Type 3. Only this figure gets that setting."""
+    from matplotlib import rc_context
+    from matplotlib.backends.backend_pdf import PdfPages
+
+    # A file of several pages embeds its fonts later, under the user's own settings.
+    with rc_context({} if isinstance(fname, PdfPages) else {"pdf.fonttype": 42, "ps.fonttype": 42}):
+        type(figure).savefig(figure, fname, **options)
 
 
 def as_text(name: str) -> str:

@@ -9,6 +9,8 @@ import pytest
 import scipy.io
 
 import jaxmcad as mcad
+from jaxmcad.files.formats.workspace import read_workspace
+from jaxmcad.files.reading.recording import understand
 
 
 def assert_same(found, expected):
@@ -84,3 +86,34 @@ def test_the_commands_with_offsets_and_a_line_of_sight(run, tmp_path):
     assert status == 0 and "0 missed detections of 3 active devices, 0 false alarms" in printed
     answers, truth = json.loads(output.read_text()), scipy.io.loadmat(file)["truth"].reshape(24, 3)
     assert answers["sent"] == (truth.sum(1) - 1).tolist() and answers["hypothesis"] == [0, 1, 2] * 24
+
+
+def test_our_own_names_count_inside_a_struct_and_beside_a_received_signal(tmp_path):
+    case = fading.draw("both")
+    arrays = {"signatures": case.S, "gains": case.G, "received": case.Y, "noise_power": 1, "sequences": 2}
+    arrays |= {"hypotheses": 2, "channel_basis": case.U, "channel_mean": case.mean}
+    scipy.io.savemat(path := tmp_path / "struct.mat", {"data": arrays})
+    assert_same(mcad.load(path), case.problem(sequences=2, hypotheses=2))
+    changed = case._replace(S=case.S.conj(), U=case.U.conj(), G=4 * case.G, mean=2 * case.mean)
+    assert_same(mcad.load(path, conjugate=True, transmit_power=4), changed.problem(sequences=2, hypotheses=2))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_mean_with_a_dead_antenna_and_as_many_antennas_as_symbols(tmp_path):
+    case = fading.draw("mean", M=6)
+    case.Y[0, :, 1] = 0
+    mcad.save(tmp_path / "dead.npz", case.problem())
+    assert_same(loaded := mcad.load(tmp_path / "dead.npz"), case.problem())
+    assert loaded.antennas.tolist() == [5, 6]
+
+
+def test_taps_that_fill_every_direction_make_rounding_harmless(tmp_path):
+    S, U = np.ones((4, 2)), np.fft.fft(np.eye(4)) / 2
+    Y = 1e4 * np.random.default_rng(0).normal(size=(4, 50))
+    rounded = np.vectorize(lambda value: float(f"{value:.6g}"))(Y @ Y.T / 50)
+    np.savez(path := tmp_path / "c.npz", signatures=S, gains=[[1e8, 1.5]], covariance=[rounded], noise_power=1, U=U)
+    spoilt = [
+        understand(read_workspace(path), options).is_spoilt_by_rounding(0, np.array([1.0, 0]))
+        for options in ({}, {"channel_basis": "U"})
+    ]
+    assert spoilt == [True, False]

@@ -1,6 +1,9 @@
 import dataclasses
+import io
+import pickle
 
 import jax
+import matplotlib
 import numpy as np
 import plain
 import pytest
@@ -44,7 +47,7 @@ def test_a_sweep_has_a_line_for_each_detector(ax, metric):
 
 def test_a_sweep_over_a_grid_with_text_and_a_rate_of_zero(ax):
     study = swept(*(("a", {"kind": kind, "m": m}, m) for kind in ("qpsk", "sphere") for m in (1, 99)))
-    assert legend(mcad.plot_sweep(study, ax=ax)) == ["a, m=1", "a, m=99"]
+    assert legend(mcad.plot_sweep(study, ax=ax)) == ["a, m = 1", "a, m = 99"]
     assert ax.collections[-1].get_offsets()[0, 1] == study.curves[1].equal_error_rate.high
     assert legend(mcad.plot_sweep(study, "false_alarm", against="m"))[0].endswith(
         "(0.5 is no threshold for its scores)"
@@ -74,9 +77,43 @@ def test_a_figure_fits_a_column_and_reads_in_greyscale():
     looks = {line.get_label(): (line.get_color(), line.get_marker(), line.get_linestyle()) for line in ax.lines}
     assert len({look[1:] for look in looks.values()}) == 6 == len(legend(ax))
     assert (
-        looks["a, kind=qpsk"][:2] == looks["a, kind=sphere"][:2]
-        and looks["a, kind=qpsk"][2] == looks["b, kind=qpsk"][2]
+        looks["a, kind = qpsk"][:2] == looks["a, kind = sphere"][:2]
+        and looks["a, kind = qpsk"][2] == looks["b, kind = qpsk"][2]
     )
     box = ax.get_legend().get_window_extent()
     assert ax.figure.get_figwidth() == 3.5 and box.y0 >= 0 and box.y1 < ax.xaxis.label.get_window_extent().y0
     assert ax.get_xticks().tolist() == [8, 16, 32, 64]
+
+
+def test_several_studies_share_the_ticks_and_the_legend_says_how_they_differ(ax):
+    first, second = (swept(*(("a", {"m": m}, 1 / m) for m in values)) for values in ((1, 2), (2, 3)))
+    named = [dataclasses.replace(each, settings={"snr_db": snr}) for each, snr in ((first, -10.0), (second, 0))]
+    assert legend(mcad.plot_sweep(named)) == ["a, SNR = −10 dB", "a, SNR = 0 dB"]
+    assert legend(mcad.plot_sweep([first, second])) == ["a, study = 1", "a, study = 2"]
+    assert mcad.plot_sweep(second, ax=mcad.plot_sweep(first, ax=ax)).get_xticks().tolist() == [1, 2, 3]
+    with pytest.raises(ValueError, match="against must be one of n"):
+        mcad.plot_sweep([first, swept(("b", {"n": 1}, 1))])
+
+
+@pytest.mark.parametrize("plot", [mcad.plot_sweep, mcad.plot_errors])
+def test_intervals_can_be_left_out_and_hardly_stretch_the_axis(plot):
+    study = swept(("a", {"m": 1}, 3.1), ("a", {"m": 2}, 3.3))
+    bare, whole = plot(study, intervals=False), plot(study)
+    assert not bare.collections and whole.collections
+    drawn = np.concatenate([path.vertices[:, 1] for each in whole.collections for path in each.get_paths()])
+    assert drawn.min() < whole.get_ylim()[0] < bare.get_ylim()[0] < 4 * whole.get_ylim()[0]
+
+
+@pytest.mark.parametrize("plot", [mcad.plot_sweep, mcad.plot_errors])
+def test_a_covered_curve_shows_on_both_sides(plot):
+    rows = ((name, {"m": m}, gap * m) for m in (1, 2) for name, gap in (("a", 1), ("same", 1), ("other", 0.3)))
+    covered, cover, other = (line.get_linewidth() for line in plot(swept(*rows)).lines[:3])
+    assert covered > cover + 1 and cover == other
+
+
+@pytest.mark.parametrize("is_ours", [True, False])
+def test_a_pdf_has_no_type_3_fonts_and_no_setting_changes(ax, is_ours):
+    figure = mcad.plot_errors(swept(("a", {}, 1)), None if is_ours else ax).figure
+    pickle.loads(pickle.dumps(figure)).savefig(file := io.BytesIO(), format="pdf")
+    assert b"/Type3" not in file.getvalue() and b"/FontFile2" in file.getvalue()
+    assert matplotlib.rcParams["pdf.fonttype"] == 3

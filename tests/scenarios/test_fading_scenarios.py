@@ -139,6 +139,7 @@ def test_what_a_mean_or_an_offset_rules_out():
         (lambda: case.problem(upper=np.inf), "channel_mean needs known gains"),
         (lambda: problem.replace(upper=2.0), "channel_mean needs known gains"),
         (lambda: problem.replace(covariance=problem.covariance), "covariance cannot be replaced"),
+        (lambda: problem.replace(antennas=50), "antennas cannot be replaced"),
         (lambda: problem.replace(channel_basis=None), r"channel_mean must have shape \(2, 10, 5\)"),
         (lambda: problem.replace(channel_mean=None).replace(channel_mean=case.mean), "needs Y itself"),
         (lambda: problem.replace(channel_basis=case.U.mT), r"channel_basis must have shape \(6, P\)"),

@@ -6,8 +6,7 @@ import pytest
 from scipy import io
 
 import jaxmcad as mcad
-from jaxmcad.studies import batches
-from jaxmcad.studies import drawing
+from jaxmcad.studies import batches, drawing
 
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
 METRICS = {

@@ -9,7 +9,7 @@ from jaxmcad.basis import checked_taps, ofdm_basis
 from jaxmcad.files.formats.workspace import Workspace
 from jaxmcad.files.reading.axes import AxisSizes, shape_text
 from jaxmcad.files.reading.candidates import Variable, as_variable, look_up
-from jaxmcad.files.reading.names import flag
+from jaxmcad.files.reading.names import flag, is_own, noun
 from jaxmcad.files.reading.questions import Options, Question, Unclear
 
 BASIS, MEAN = ROLES = "channel_basis", "channel_mean"
@@ -22,8 +22,11 @@ def taken_from(workspace: Workspace, options: Options) -> tuple[dict[str, Variab
     found, others = {}, {str(choice).partition(":")[0] for role, choice in options.items() if role not in ROLES}
     for role in ROLES:
         choice = options.get(role)
-        if choice is None and role in workspace.values.keys() - others:
-            choice = role
+        own = sorted(name for name in workspace.values.keys() - others if is_own(role, name))
+        if choice is None and len(own) > 1:
+            raise Unclear(Question(f"{' and '.join(own)} could each be the {noun(role)}.", {role: "NAME"}))
+        if choice is None and own:
+            choice = own[0]
         if choice is not None:
             try:
                 found[role] = as_variable(role, *look_up(role, choice, workspace.values))
@@ -44,7 +47,7 @@ def arranged(found: dict[str, Variable], options: Options, sizes: AxisSizes) -> 
             basis = np.broadcast_to(basis, (*basis.shape[:2], sizes["D"], *basis.shape[3:]))
         else:
             basis = basis[:, 0] if basis.shape[2] > 1 else basis[:, 0, 0]
-        yield BASIS, basis, note
+        yield BASIS, basis.conj() if options.get("conjugate") else basis, note
     elif options.get("taps") is not None:
         basis = ofdm_basis(sizes["L"], checked_taps("--taps", np.squeeze(options["taps"]), sizes["L"]))
         if basis is not None:

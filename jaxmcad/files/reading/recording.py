@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmcad.basis import tap_columns
 from jaxmcad.checks import checked_divisor
 from jaxmcad.files.formats.values import Unreadable
 from jaxmcad.files.formats.workspace import Workspace
@@ -46,6 +47,17 @@ class Recording(NamedTuple):
         power = self.of_slot("transmit_power", slot) if "transmit_power" in self.arrays else 1
         return np.broadcast_to(self.of_slot("gains", slot) * power, (self.sizes["B"], self.sizes["D"]))
 
+    def basis(self, slot: int) -> np.ndarray | None:
+        return self.of_slot(fading.BASIS, slot) if fading.BASIS in self.arrays else None
+
+    def mean(self, slot: int) -> np.ndarray | None:
+        """It is an amplitude, so it grows as the root of the transmit power."""
+        if fading.MEAN not in self.arrays:
+            return None
+        mean = self.of_slot(fading.MEAN, slot)
+        power = self.of_slot("transmit_power", slot) if "transmit_power" in self.arrays else 1
+        return mean * np.sqrt(abs(np.reshape(power, (-1, *[1] * (mean.ndim - 2)))))
+
     def received(self, slot: int) -> np.ndarray | None:
         """Y as (B, L, M), with zeros for the antennas that a station lacks; None if the file has only a covariance."""
         return self.of_slot("received", slot) if "received" in self.arrays else None
@@ -62,7 +74,7 @@ class Recording(NamedTuple):
     def problem(self, slot: int) -> Problem:
         given: dict[str, Any] = {"signatures": self.of_slot("signatures", slot), "gains": self.gains(slot)}
         given |= {"sequences": self.sizes["Q"], "hypotheses": self.sizes["J"]}
-        given |= {role: self.of_slot(role, slot) for role in fading.ROLES if role in self.arrays}
+        given[fading.BASIS] = self.basis(slot)
         given |= {r: self.of_slot(r, slot).squeeze() for r in ("noise_power", "antennas", "upper") if r in self.arrays}
         if (received := self.received(slot)) is None:
             covariance = self.of_slot("covariance", slot)
@@ -72,7 +84,7 @@ class Recording(NamedTuple):
         counts = np.broadcast_to(given.pop("antennas", self.sizes["M"]), self.sizes["B"])
         blocks = [block[:, : int(count)] for block, count in zip(received, counts, strict=True)]
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # `cautions` warns once for all slots.
-            return Problem.from_received(**given, received=blocks)
+            return Problem.from_received(**given, received=blocks, channel_mean=self.mean(slot))
 
     def cautions(self) -> list[str]:
         """What the user should know beside the answer, whatever the check of fit finds."""
@@ -97,7 +109,9 @@ class Recording(NamedTuple):
             return False
         sigma, signatures = self.of_slot("covariance", slot), self.of_slot("signatures", slot)
         if activity is not None:
-            sigma = (signatures * (self.gains(slot) * activity)[:, None]) @ signatures.T.conj()
+            columns = tap_columns(signatures, self.basis(slot))
+            powers = np.repeat(self.gains(slot) * activity, columns.shape[-1] // activity.size, axis=1)
+            sigma = (columns * powers[:, None]) @ columns.mT.conj()
         return rounding.hides_devices(self.rounding.error[slot], sigma, self.of_slot("noise_power", slot))
 
 
@@ -177,8 +191,12 @@ def _sequences(workspace: Workspace, options: Options) -> int:
 def _count(name: str, workspace: Workspace, options: Options) -> int:
     """As the user gave it, or as `save` wrote it."""
     count: Any = options.get(name)
-    if count is None and {"signatures", "gains", "covariance", name} <= workspace.values.keys():
-        stored = workspace.values[name]
+    own = {names.spelling(each): value for each, value in workspace.values.items()}
+    # Other people's files use `sequences` for other things, so it counts only among our own names.
+    has_our_names = {"signatures", "gains"} <= own.keys()
+    is_ours = has_our_names and ("covariance" in workspace.values or own.keys() & {"hypotheses", "channelmean"})
+    if count is None and is_ours and name in own:
+        stored = own[name]
         is_number = isinstance(stored, np.ndarray) and stored.size == 1 and stored.dtype.kind in "iuf"
         if is_number and np.asarray(stored).item() % 1 == 0:
             count = int(np.asarray(stored).item())
