@@ -11,7 +11,8 @@ from jax import lax
 
 from experiments.common import flags, timed
 from jaxmcad.likelihood import costs, curvature
-from jaxmcad.likelihood.model import Model, model_of
+from jaxmcad.likelihood.building import model_of
+from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics.tables import Rows, Table
 from jaxmcad.problem import Problem
 

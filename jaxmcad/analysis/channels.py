@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from jaxmcad.basis import tap_axis, tap_columns
 from jaxmcad.checks import checked_received, is_live
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.channels import error_variance, linear_estimate
-from jaxmcad.likelihood.model import model_of
 from jaxmcad.numerics.arrays import namespace, standard_numerics
 from jaxmcad.numerics.control import by_instance
 from jaxmcad.numerics.matrices import adjoint

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmcad.likelihood.model import model_of
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.objective import evaluate
 from jaxmcad.likelihood.updates import terms_at
 from jaxmcad.numerics.arrays import standard_numerics

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxmcad.detector import Detection, Detector, Knowledge, Limits, Observation, Setup
-from jaxmcad.likelihood.model import model_of
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.moves import Terms, best_move
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.likelihood.tracking import Tracked

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood import stopping
-from jaxmcad.likelihood.model import Model, model_of
+from jaxmcad.likelihood.building import model_of
+from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.likelihood.updates import AnyCoordinates, coordinates_of
 from jaxmcad.numerics.arrays import standard_numerics

@@ -15,7 +15,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxmcad.bayes.iteration import Answer, Run, Sites
 from jaxmcad.bayes.prior import Prior
-from jaxmcad.likelihood.model import Model, model_of
+from jaxmcad.likelihood.building import model_of
+from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics.arrays import divide, standard_numerics
 from jaxmcad.numerics.control import in_any_instance, varying_like
 from jaxmcad.numerics.krylov import least_residual

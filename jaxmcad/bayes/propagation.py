@@ -19,7 +19,8 @@ from jaxmcad.bayes.method import Posterior, PosteriorMethod, likelihood_estimate
 from jaxmcad.bayes.prior import Prior, as_rate, require_power
 from jaxmcad.bayes.swaps import swap_probability
 from jaxmcad.detector import Knowledge, Limits, Setup
-from jaxmcad.likelihood.model import Model, for_many_evaluations
+from jaxmcad.likelihood.building import for_many_evaluations
+from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import as_iterations, namespace, standard_numerics, whole
 from jaxmcad.numerics.control import only_if

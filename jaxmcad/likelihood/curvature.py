@@ -15,7 +15,7 @@ Solvers work in the scaled variables a √h, in which all entries are of order 1
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,18 +23,13 @@ from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float
 
 from jaxmcad.likelihood import costs
-from jaxmcad.likelihood.mean import Signal
 from jaxmcad.likelihood.model import Model
-from jaxmcad.likelihood.objective import Point
-from jaxmcad.numerics import products, tables
+from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.control import varying_like
-from jaxmcad.numerics.matrices import adjoint, identity_like, square, trace
+from jaxmcad.numerics.matrices import adjoint, identity_like, square
 from jaxmcad.numerics.products import Columns
 from jaxmcad.numerics.shapes import Activity, Chosen, Links, Matrices, Subvector, Vector
-from jaxmcad.numerics.tables import Rows, Table
-
-_STRONGEST_IN_FLOAT32 = 1e4
 
 Linear = Callable[[Vector], Vector]  # A matrix, given as the function that multiplies by it.
 
@@ -119,7 +114,7 @@ def hessian(model: Model, whitener: Matrices, scale: Vector, dtype: DTypeLike) -
         return _hessian_by_maps(model, whitener, scale)
     amplitudes = jnp.sqrt(divide(model._gains, scale) * jnp.sqrt(model.weights)[:, None])
     columns = _times(products.transform(whitener, model._columns), amplitudes, dtype)
-    excess = _excess(model, whitener).astype(jnp.result_type(dtype, 1j))
+    excess = excess_of(model, whitener).astype(jnp.result_type(dtype, 1j))
 
     if costs.forms_hessian(len(scale), model.length):
         packed = _packed_sum(columns, products.transform(excess, columns), None)
@@ -140,7 +135,7 @@ def _hessian_by_maps(model: Model, whitener: Matrices, scale: Vector) -> Linear:
     a direction changes Σ by X and the mean by N, it changes Σ⁻¹ by −X, and Σ⁻¹ Z by −(X Z + N). So the first matrix
     changes by the Hermitian part of X (2 Z Zᴴ − I) + 2 N Zᴴ.
     """
-    excess = _excess(model, whitener)
+    excess = excess_of(model, whitener)
     residual = None if model._mean is None else whitener @ model._mean.residual
 
     def apply(direction: Vector) -> Vector:
@@ -164,85 +159,7 @@ def skew(model: Model, x: Links, c: Links | None, scale: Vector) -> Vector:
     return model.over_stations(cubes if c is None else cubes + 1.5 * ratio / taps * divide(divide(c, scale), scale))
 
 
-def steering_hessian(model: Model, point: Point, chosen: Chosen, scale: Subvector) -> Linear:
-    """The Hessian on the chosen devices in its cheapest form. It only steers a step, so float32 serves."""
-    among = model.less(point.mean).among(chosen)
-    if is_tabled(model, len(chosen)):
-        x, y, c = jax.tree.map(lambda links: links[:, chosen], (point.x, point.y, point.c))
-        return tabled_hessian(among, point.whitener, x, y, scale, c)
-    return hessian(among, point.whitener, scale, jnp.float32)
-
-
-def is_tabled(model: Model, size: int) -> bool:
-    """Whether `steering_hessian` on so many devices is the rougher `tabled_hessian`."""
-    if model._table is None or size == model.upper.size:
-        return False
-    return not model.is_rayleigh or isinstance(model._table, Table) and not costs.forms_hessian(size, model.length)
-
-
-def tabled_hessian(
-    model: Model, whitener: Matrices, x: Links, y: Links, scale: Vector, c: Links | None = None
-) -> Linear:
-    """Nearly `hessian` in float32, for a third of the arithmetic: the stations share one table, so none is whitened.
-
-    A direction changes Σ by dΣ, and the product with the Hessian is the `forms` of Σ⁻¹ dΣ (Pᴴ E P). A mean adds the
-    terms of `_hessian_by_maps`.
-
-    Without whitening, rounding would swamp a link that is far above its station's floor. But Σ_b⁻¹ all but hides such a
-    link from the others, so only its diagonal entry, x (2 y − x), is kept.
-    """
-    assert isinstance(model._table, Table | Rows)
-    inverse = products.sandwich(adjoint(whitener))
-    # So that float32 has the range, Σ⁻¹ is divided by its mean eigenvalue and each signature by its norm.
-    unit = trace(inverse * model.used)[:, None, None] / model.symbols
-    energies = model._forms_without_gains(identity_like(whitener[:1]))[0, 0]
-    multipliers = divide(jnp.sqrt(model.weights)[:, None], scale)
-    weights = model._gains * multipliers * energies * unit[..., 0]
-    strong = weights > _STRONGEST_IN_FLOAT32
-    diagonal = x * (2 * y - x) / (1 if model.effective_taps is None else model.effective_taps)
-    own = divide(model.over_stations(jnp.where(strong, diagonal if c is None else diagonal + 2 * c, 0)), scale**2)
-    rough = dataclasses.replace(
-        model,
-        _columns=model._columns.astype(jnp.float32),
-        _gains=jnp.where(strong, 0, weights).astype(jnp.float32),
-        _mean=None if model._mean is None else model._mean.in_float32(jnp.where(strong, 0, multipliers)),
-        _table=tables.in_float32(model._table, divide(1, energies)),
-        _correlation=None if model._correlation is None else model._correlation.astype(jnp.complex64),
-    )
-    if model._mean is None:
-        kernel = products.sandwich(adjoint(whitener), _excess(model, whitener))
-        product = _product_without_mean(rough, inverse / unit, kernel / unit)
-    else:
-        product = _product_with_mean(rough, inverse, adjoint(whitener) @ (whitener @ model._mean.residual), unit)
-    return lambda direction: product(direction.astype(jnp.float32)).sum(0) + own * direction
-
-
-def _product_without_mean(rough: Model, inverse: Matrices, kernel: Matrices) -> Callable[[Vector], Links]:
-    between = products.between(inverse, kernel)
-    return lambda direction: rough.forms(between(rough.signal(direction)).astype(jnp.complex64))[0]
-
-
-def _product_with_mean(
-    rough: Model, inverse: Matrices, solved: Signal, unit: Float[Array, "B 1 1"]
-) -> Callable[[Vector], Links]:
-    """Each station's share of `_hessian_by_maps`, with no whitening. The model's gains are multiplied by `unit`.
-
-    `solved` is W = Σ⁻¹ E. It falls by T = Σ⁻¹ (dΣ W + N), and the matrix for `forms` is 2 T Wᴴ − Σ⁻¹ dΣ Σ⁻¹.
-    """
-    times_inverse, times_solved = products.times(inverse.mT), products.times(solved)
-    to_response = products.times(jnp.concatenate([2 * adjoint(solved), -inverse], -2) / unit)
-
-    def product(direction: Vector) -> Links:
-        changes = jnp.concatenate([rough.signal(direction) / unit, cast(Signal, rough.mean_signal(direction))], -1)
-        of_sigma, of_mean = jnp.split(times_inverse(changes.mT).mT, [rough.length], -1)
-        fall = times_solved(of_sigma) + of_mean
-        response = to_response(jnp.concatenate([fall, of_sigma], -1))
-        return rough.forms(response.astype(jnp.complex64))[0] + 2 * rough.correlations(fall)
-
-    return product
-
-
-def _excess(model: Model, whitener: Matrices) -> Matrices:
+def excess_of(model: Model, whitener: Matrices) -> Matrices:
     return 2 * products.sandwich(whitener, model.covariance) - identity_like(whitener)
 
 

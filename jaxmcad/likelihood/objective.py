@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from jaxmcad.likelihood import stopping
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.mean import Signal
-from jaxmcad.likelihood.model import Model, model_of
+from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import divide, standard_numerics
 from jaxmcad.numerics.control import only_if

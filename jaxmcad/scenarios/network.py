@@ -28,9 +28,8 @@ from jaxmcad.numerics.control import by_instance
 from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem, from_root, from_signal
 from jaxmcad.programs import mappings
-from jaxmcad.scenarios import channel, fading, subclasses
+from jaxmcad.scenarios import channel, fading, senders, subclasses
 from jaxmcad.scenarios.facts import Facts, Sizes
-from jaxmcad.scenarios.padding import draw_padded
 from jaxmcad.scenarios.trial import SIGNAL_STREAM, Channels, Signal, Trial, channels_given, received_given
 
 _POWER_STREAM, _SEQUENCE_STREAM = 1 << 18, 1 << 19  # Folded into a trial's key, like `SIGNAL_STREAM`.
@@ -224,7 +223,7 @@ class Network(abc.ABC):
         signatures = self._signatures(network_key)
 
         *_, activity_key, fading_key = streams(key)
-        devices, active = _draw_activity(activity_key, sizes, shapes, self.activity_rate)
+        devices, active = senders.draw_activity(activity_key, sizes, shapes, self.activity_rate)
         candidates, truth, factors, errors = devices, active, jnp.ones_like(active), None
         if self.power_error_db is not None:
             decibels = channel.normal(jax.random.fold_in(key, _POWER_STREAM), active.shape)
@@ -235,7 +234,7 @@ class Network(abc.ABC):
             truth = (active[:, None] * (sent[:, None] == jnp.arange(count))).ravel()
         power = truth * jnp.repeat(factors, count)
 
-        columns, powers = _of_candidates(signatures, gains * power, candidates)
+        columns, powers = senders.of_candidates(signatures, gains * power, candidates)
         if errors is not None:
             columns = fading.turned(columns, errors.at[devices].get(mode="clip"), sizes.length - sizes.delay)
         columns, powers = tap_columns(columns, self._basis), jnp.repeat(powers, tap_count(self.taps), axis=1)
@@ -262,7 +261,7 @@ class Network(abc.ABC):
             signatures = channel.sample_signatures(streams(key)[2], self.signatures, shape, padded)
         else:
             signatures = jnp.asarray(self.signatures, complex)
-        signatures = _with_delays(signatures, delay)
+        signatures = senders.with_delays(signatures, delay)
         if sizes.hypotheses == 1:
             return signatures
         guesses = jnp.tile(fading.offset_guesses(self.max_frequency_offset), signatures.shape[1])
@@ -386,29 +385,3 @@ def _as_antennas(value: Any) -> int | float:
 def _both(key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     key = as_key("key", key)
     return key, key if network_key is None else as_key("network_key", network_key)
-
-
-def _draw_activity(
-    key: PRNGKeyArray, sizes: Sizes, shapes: Sizes, rate: float | None
-) -> tuple[Int[Array, "F"], Float[Array, "D"]]:
-    """The devices that may be active, and the activity of all. A candidate that is only padding is out of range."""
-    if rate is not None:
-        everyone = jnp.arange(shapes.devices)
-        return everyone, ((channel.uniform(key, everyone.shape) < rate) & (everyone < sizes.devices)).astype(float)
-    dice = draw_padded(channel.uniform, key, (sizes.groups, sizes.members), (shapes.groups, shapes.members))
-    winners = jax.lax.top_k(jnp.where(jnp.arange(shapes.members) < sizes.members, dice, -1), shapes.active)[1]
-    places = jnp.arange(winners.size)
-    group, rank = jnp.divmod(places, jnp.maximum(sizes.active, 1))
-    active = winners[group, rank] + sizes.members * group if winners.size else places
-    active = jnp.where(places < sizes.groups * sizes.active, active, shapes.devices)
-    return active, jnp.zeros(shapes.devices).at[active].set(1, mode="drop")
-
-
-def _with_delays(signatures: Complex[Array, "L D"], delay: int) -> Complex[Array, "L+{delay} D*({delay}+1)"]:
-    """A column for each delay of each sequence."""
-    shifts = [jnp.pad(signatures, ((late, delay - late), (0, 0))) for late in range(delay + 1)]
-    return jnp.stack(shifts, axis=-1).reshape(len(signatures) + delay, -1)
-
-
-def _of_candidates(signatures: Array, powers: Array, candidates: Int[Array, "F"]) -> tuple[Array, Array]:
-    return jnp.take(signatures, candidates, 1, fill_value=0), jnp.take(powers, candidates, 1, fill_value=0)

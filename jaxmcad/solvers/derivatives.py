@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxmcad.likelihood import curvature, stopping, working_set
-from jaxmcad.likelihood.model import Model, model_of
+from jaxmcad.likelihood.building import model_of
+from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, value_at
 from jaxmcad.numerics.arrays import divide, standard_numerics
 from jaxmcad.numerics.control import in_any_instance, sequential_on_cpu, varying_like

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmcad.likelihood import costs, curvature, early_passes, stopping, working_set
+from jaxmcad.likelihood import costs, early_passes, steering, stopping, working_set
 from jaxmcad.likelihood.curvature import RoughFisher
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point
@@ -126,7 +126,7 @@ def _with_offset(search: Search, context: StepContext) -> Search:
 def _fits_working_set(model: Model, priorities: Vector, iteration: Count) -> Flag:
     """Active-set identification: whether the free devices are few enough for a Newton step on the working set."""
     fits = working_set.occupancy(priorities) <= jnp.where(iteration < _EARLY, _EARLY_OCCUPANCY, 1)
-    is_rough = curvature.is_tabled(model, costs.working_size(priorities.size))
+    is_rough = steering.is_tabled(model, costs.working_size(priorities.size))
     # A long run cannot do with the rough Hessian. It takes in all devices, for which that one is never used.
     return fits & ((iteration < _LONG_RUN) | (not is_rough))
 

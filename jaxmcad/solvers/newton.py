@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxmcad.likelihood import curvature, stopping
+from jaxmcad.likelihood import curvature, steering, stopping
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point
 from jaxmcad.numerics.arrays import divide
@@ -31,7 +31,7 @@ def propose(
     reach = divide(trust_radius, fisher.scale)
     floor, ceiling = jnp.maximum(low[chosen], start - reach), jnp.minimum(upper, start + reach)
 
-    hessian = curvature.steering_hessian(model, point, chosen, fisher.scale)
+    hessian = steering.steering_hessian(model, point, chosen, fisher.scale)
     forcing = _forcing_term(scaled_distance, stopping.distance(start, gradient, fisher.scale, upper), tol)
     end, work = minimise_quadratic(hessian, start, gradient, fisher, floor, ceiling, forcing)
 

@@ -8,7 +8,8 @@ import jax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxmcad.likelihood import stopping
-from jaxmcad.likelihood.model import Model, for_many_evaluations
+from jaxmcad.likelihood.building import for_many_evaluations
+from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import Point, evaluate
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.numerics.arrays import as_iterations, as_key, as_numbers, namespace, require_shape, standard_numerics

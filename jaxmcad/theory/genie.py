@@ -19,7 +19,7 @@ from jaxmcad.detector import (
     require_proper_rate,
     true_activity,
 )
-from jaxmcad.likelihood.model import model_of
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.likelihood.updates import terms_by_device
 from jaxmcad.numerics.arrays import standard_numerics

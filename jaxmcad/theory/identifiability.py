@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmcad.likelihood.model import model_of
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.numerics.arrays import namespace, standard_numerics
 from jaxmcad.problem import Problem
 from jaxmcad.programs import mappings

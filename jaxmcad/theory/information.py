@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmcad.likelihood import curvature
-from jaxmcad.likelihood.model import model_of
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.numerics.arrays import standard_numerics
 from jaxmcad.numerics.shapes import Vector
 from jaxmcad.problem import Problem, require_antennas

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxmcad.detector import Detection, Detector, Knowledge, Limits, Observation, Setup, true_activity
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.curvature import RoughFisher, information
-from jaxmcad.likelihood.model import model_of
 from jaxmcad.likelihood.objective import scale_of
 from jaxmcad.numerics import products
 from jaxmcad.numerics.arrays import as_count, as_key, divide, namespace, standard_numerics

@@ -14,7 +14,7 @@ import jaxmcad as mcad
 from jaxmcad.bayes import chains
 from jaxmcad.bayes.cavity import WorkingSet
 from jaxmcad.bayes.prior import checked_prior
-from jaxmcad.likelihood.model import model_of
+from jaxmcad.likelihood.building import model_of
 
 pytestmark = pytest.mark.slow
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxmcad as mcad
-from jaxmcad.likelihood import curvature
-from jaxmcad.likelihood.model import for_many_evaluations, model_of
+from jaxmcad.likelihood import curvature, steering
+from jaxmcad.likelihood.building import for_many_evaluations, model_of
 from jaxmcad.likelihood.moves import Terms, best_move
 from jaxmcad.likelihood.objective import evaluate
 from jaxmcad.likelihood.pairs import likeness, pair_changes
@@ -37,18 +37,18 @@ def test_what_solvers_evaluate_and_their_hessian(kind, sizes):
     def found(model, _):
         point = evaluate(model, jnp.asarray(A), 1.0)
         scale = point.scale[chosen]
-        steering = curvature.steering_hessian(model, point, jnp.asarray(chosen), scale)
+        rough = steering.steering_hessian(model, point, jnp.asarray(chosen), scale)
         exact = curvature.hessian(
             model.centred(point.activity).among(jnp.asarray(chosen)), point.whitener, scale, float
         )
-        return point, *(jax.lax.map(each, jnp.diag(scale)) * scale for each in (exact, steering))
+        return point, *(jax.lax.map(each, jnp.diag(scale)) * scale for each in (exact, rough))
 
-    point, hessian, steering = found(case.problem())
+    point, hessian, rough = found(case.problem())
     assert point.objective == pytest.approx(case.objective(A), abs=1e-10)
     np.testing.assert_allclose(point.gradient, case.gradient(A), atol=1e-10)
     differences = [(case.gradient(A + step) - case.gradient(A - step)) / 2e-6 for step in 1e-6 * np.eye(10)[chosen]]
     np.testing.assert_allclose(hessian, np.array(differences)[:, chosen], atol=1e-7)
-    np.testing.assert_allclose(steering, hessian, atol=1e-5 * abs(hessian).max())
+    np.testing.assert_allclose(rough, hessian, atol=1e-5 * abs(hessian).max())
     ratios = point.scale**2 / np.diag(case.information(A)) * case.Y.shape[2]
     assert ratios.min() > 0.6 and ratios.max() < 1.5
 

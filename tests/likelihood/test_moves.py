@@ -5,7 +5,7 @@ import plain
 import pytest
 
 import jaxmcad as mcad
-from jaxmcad.likelihood.model import model_of
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.moves import Terms, best_move
 from jaxmcad.likelihood.objective import evaluate
 from jaxmcad.likelihood.pairs import likeness, pair_changes

@@ -5,8 +5,8 @@ import plain
 import pytest
 
 import jaxmcad as mcad
-from jaxmcad.likelihood import costs, curvature, objective
-from jaxmcad.likelihood.model import model_of
+from jaxmcad.likelihood import costs, curvature, objective, steering
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.objective import evaluate
 from jaxmcad.numerics import tables
 
@@ -136,7 +136,7 @@ def test_the_tabled_hessian_is_near_that_of_autodiff_even_beside_a_station(stron
 def tabled_hessian(problem, activity):
     model = model_of(problem)[0]
     point = evaluate(model, activity)
-    tabled = curvature.tabled_hessian(model.with_table(tables.Table), point.whitener, point.x, point.y, point.scale)
+    tabled = steering.tabled_hessian(model.with_table(tables.Table), point.whitener, point.x, point.y, point.scale)
     return jax.lax.map(tabled, jnp.eye(activity.size)), point.scale
 
 

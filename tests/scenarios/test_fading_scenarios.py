@@ -151,3 +151,13 @@ def test_what_a_mean_or_an_offset_rules_out():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+def test_a_drawn_problem_has_a_derivative_by_the_rician_factor():
+    def value(factor_db):
+        problem, truth = dataclasses.replace(BOTH, rician_factor_db=factor_db).sample(KEY)
+        return mcad.objective(problem, 0.5 * truth)
+
+    both = jax.jit(jax.value_and_grad(value))
+    assert both(3.0)[1] == pytest.approx((both(3.001)[0] - both(2.999)[0]) / 0.002, rel=1e-4)

@@ -6,8 +6,8 @@ import plain
 import pytest
 
 import jaxmcad as mcad
+from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.curvature import skew
-from jaxmcad.likelihood.model import model_of
 from jaxmcad.solvers.newton import halley_correction
 
 pytestmark = pytest.mark.slow
