@@ -45,11 +45,12 @@ class Mean(NamedTuple):
             return None
         factor = (is_live(received) / jnp.sqrt(unit)[:, None])[:, None]
         values = mean.reshape(len(mean), -1, mean.shape[-1]) * factor
-        power = squared(values).sum(-1)
+        parts = lax.optimization_barrier(jnp.concatenate([values.real.mT, values.imag.mT], 1))
+        power = jnp.sum(parts**2, 1)
         if basis is not None:
             energies = squared(basis).sum(-2)
             power = divide(jnp.sum(power.reshape(mean.shape[:-1]) * energies, -1), energies.sum(-1))
-        return cls(jnp.concatenate([values.real, values.imag], -1).mT, power, received * factor)
+        return cls(parts, power, received * factor)
 
     @property
     def values(self) -> Complex[Array, "B columns M"]:

@@ -53,7 +53,10 @@ def tabled_hessian(
     inverse = products.sandwich(adjoint(whitener))
     # So that float32 has the range, Σ⁻¹ is divided by its mean eigenvalue and each signature by its norm.
     unit = trace(inverse * model.used)[:, None, None] / model.symbols
-    energies = model._forms_without_gains(identity_like(whitener[:1]))[0, 0]
+    if model.taps == 1:
+        energies = products.energies(model._columns)
+    else:  # The table has them sooner than the taps' many columns do.
+        energies = model._forms_without_gains(identity_like(whitener[:1]))[0, 0]
     multipliers = divide(jnp.sqrt(model.weights)[:, None], scale)
     weights = model._gains * multipliers * energies * unit[..., 0]
     strong = weights > _STRONGEST_IN_FLOAT32
