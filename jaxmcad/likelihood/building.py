@@ -37,6 +37,7 @@ def model_of(problem: Problem) -> tuple[Model, Findings]:
     change = variation(problem.covariance) / unit
     taps = 1 if problem.channel_basis is None else problem.channel_basis.shape[-1]
     mean = Mean.of(problem, antennas * noise_power)
+    columns = tap_columns(problem.signatures, problem.channel_basis)
     model = Model(
         upper=jnp.broadcast_to(problem.upper, devices),
         weights=antennas / antennas.mean(),
@@ -51,7 +52,7 @@ def model_of(problem: Problem) -> tuple[Model, Findings]:
         noise=identity,
         covariance=root.covariance() / unit + change if mean is None else products.sandwich(mean.residual),
         offset=len(problem.signatures) * jnp.log(noise_power),
-        _columns=Columns.of(tap_columns(problem.signatures, problem.channel_basis)),
+        _columns=Columns.of(columns if taps == 1 else lax.optimization_barrier(columns)),  # So they are built once.
         _gains=problem.gains / noise_power[:, None],
         _mean=mean,
         _table=None,

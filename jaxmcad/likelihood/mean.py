@@ -71,7 +71,7 @@ class Mean(NamedTuple):
         blocks = jnp.block([[signal.real, signal.imag], [signal.imag, -signal.real]]).astype(self.parts.dtype)
 
         def of(columns: Columns, parts: Parts) -> Links:
-            by_column = jnp.sum(products.plain_product(blocks, parts) * jnp.concatenate(columns, -2), 1)
+            by_column = products.sum_of_rows(products.plain_product(blocks, parts) * jnp.concatenate(columns, -2))
             return by_column.reshape(*self.power.shape, -1).sum(-1)
 
         return self._apply(of, columns)

@@ -126,6 +126,12 @@ def plain_product(left: Array, right: Array) -> Array:
     return lax.optimization_barrier(lax.optimization_barrier(left) @ right)
 
 
+def sum_of_rows(terms: Float[Array, "B rows D"]) -> Float[Array, "B D"]:
+    """As one window, since XLA merges a plain sum with the product before it, which can then take twice as long."""
+    window = 1, terms.shape[1], 1
+    return lax.reduce_window(terms, 0.0, lax.add, window, window, "VALID")[:, 0]
+
+
 def between(left: Matrices, right: Matrices) -> Callable[[Matrices], Matrices]:
     """The map X → left X rightᴴ. Each complex product is one real product of the stacked parts."""
     before, after = jnp.concatenate(Split.of(left), -2), jnp.concatenate(Split.of(adjoint(right)), -1)

@@ -1,5 +1,6 @@
 """Where stations and devices stand. Positions are complex numbers, x + i y."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, PRNGKeyArray
 
 from jaxmcad.numerics.control import repeat_while
-from jaxmcad.numerics.shapes import Count
+from jaxmcad.numerics.shapes import AnyArray, Count
 from jaxmcad.scenarios.channel import uniform
 from jaxmcad.scenarios.padding import draw_padded
 
@@ -68,7 +69,7 @@ def in_square(key: PRNGKeyArray, count: Any, padded: int) -> Complex[Array, "pad
     return lax.complex(x, y).astype(complex)
 
 
-def wrapped_distances(stations: Array, devices: Array, images: ArrayLike) -> Float[Array, "B D"]:
+def wrapped_distances(stations: Array, devices: Array, images: Complex[AnyArray, "images"]) -> Float[Array, "B D"]:
     """The shortest distance from each device to any image of each station."""
-    offsets = devices - (stations[:, None] + jnp.asarray(images)[:, None, None])
-    return jnp.sqrt(jnp.min(offsets.real**2 + offsets.imag**2, axis=0))
+    offsets = (devices - (stations[:, None] + image) for image in images)  # XLA then makes one pass over the links.
+    return jnp.sqrt(functools.reduce(jnp.minimum, (each.real**2 + each.imag**2 for each in offsets)))

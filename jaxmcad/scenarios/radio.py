@@ -66,8 +66,9 @@ class RadioNetwork(Network):
     def _layout(self, key: PRNGKeyArray) -> Layout:
         place_key, shadow_key, *_ = streams(key)
         stations, devices, metres = self._place(place_key)
-        shadowing = self.shadowing_db * draw_padded(normal, shadow_key, (len(metres), self.sizes.devices), metres.shape)
-        loss = self.path_loss_db + 10 * self.path_loss_exponent * jnp.log10(metres / 1000) + shadowing
+        loss = self.path_loss_db + 10 * self.path_loss_exponent * jnp.log10(metres / 1000)
+        if self.shadowing_db is not None:  # See `with_real_options`.
+            loss += self.shadowing_db * draw_padded(normal, shadow_key, (len(metres), self.sizes.devices), metres.shape)
         noise = self.noise_dbm_per_hz + 10 * jnp.log10(self.bandwidth_hz)
         gains = from_db(jnp.asarray(self.transmit_power_dbm) - loss - noise)
         if self.power_control == "inversion":

@@ -101,7 +101,7 @@ def _line_search(model: Model, point: Point, state: State, context: StepContext)
     fisher, recent = RoughFisher.of(model, point.x, point.scale), state.search.recent
     search = state.search._replace(recent=jnp.where(state.was_newton, recent[-1], recent))
     slack = stopping.rounding(point.objective) + context.tol / 100  # The gradient's offset may cost a little.
-    search, is_accepted = scoring.judge(search, point, fisher, slack)
+    search, is_accepted = scoring.judge(search, point, fisher, slack, model.taps)
     is_first = context.iteration == 0
     return choose(is_first, scoring.begin(point, fisher), search), is_accepted | is_first
 

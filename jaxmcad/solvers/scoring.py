@@ -34,11 +34,13 @@ def begin(point: Point, fisher: RoughFisher) -> Search:
     return Search(point.activity, point.gradient, fisher, length, recent)
 
 
-def judge(search: Search, point: Point, fisher: RoughFisher, slack: Scalar) -> tuple[Search, Flag]:
+def judge(search: Search, point: Point, fisher: RoughFisher, slack: Scalar, taps: int) -> tuple[Search, Flag]:
     """Accept the proposed point if it passes Armijo's test, and fit the next length. Or refuse it and backtrack."""
     move = point.activity - search.activity
     is_accepted = point.objective <= search.recent.max() + 1e-4 * (search.gradient @ move) + slack
     length = _barzilai_borwein(search, move, point.gradient - search.gradient, fisher)
+    # Devices with several taps overlap more than `fisher` knows, so their steps may have to be shorter.
+    length = jnp.clip(length, jnp.minimum(_SHORTEST / taps, search.length), _LONGEST)
     onward = Search(point.activity, point.gradient, fisher, length, jnp.append(search.recent[1:], point.objective))
     return choose(is_accepted, onward, search._replace(length=0.3 * search.length)), is_accepted
 
@@ -47,7 +49,7 @@ def _barzilai_borwein(search: Search, move: Vector, gradient_change: Vector, fis
     """The curvature that `fisher` predicts along the last move, over the curvature that the move met."""
     scaled = move * fisher.scale
     predicted, met = scaled @ scaled + jnp.sum((fisher.coupling @ scaled) ** 2), move @ gradient_change
-    return jnp.where(met > 0, jnp.clip(predicted / met, jnp.minimum(_SHORTEST, search.length), _LONGEST), _LONGEST)
+    return jnp.where(met > 0, predicted / met, jnp.inf)
 
 
 class _DualSearch(NamedTuple):
