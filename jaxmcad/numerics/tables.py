@@ -87,8 +87,9 @@ class Table(NamedTuple):
         def product(weights: Links, entries: Array) -> Array:
             return lax.optimization_barrier(weights) @ entries  # A product with a transposed operand is far slower.
 
-        packed = _where_used(product, padded, self, block)[: len(weights)]
-        return unpack(packed.reshape(-1, math.isqrt(size), math.isqrt(size)))
+        is_small = self.entries.size * weights.dtype.itemsize <= _CACHE  # Then gathering rows costs more than it saves.
+        packed = product(padded, self.entries) if is_small else _where_used(product, padded, self, block)
+        return unpack(packed[: len(weights)].reshape(-1, math.isqrt(size), math.isqrt(size)))
 
     def forms(self, hermitian: Matrices) -> Float[Array, "*B D"]:
         packed = pack(hermitian).reshape(-1, self.entries.shape[1])
