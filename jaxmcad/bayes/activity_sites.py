@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxmcad.bayes.cavity import Cavity, Step, WorkingSet, average
 from jaxmcad.bayes.expansion import Belief, Expansion, expand
-from jaxmcad.bayes.iteration import LONGEST_STEP, Answer, Run, Sites, adapted, states_at, tilt
+from jaxmcad.bayes.iteration import Answer, Run, Sites, adapted, states_at, tilt
 from jaxmcad.bayes.prior import ActivityRate, Prior
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import evaluate, evaluate_directly
@@ -53,7 +53,7 @@ class ActivitySites(Sites):
         presence = expansion.presence_at(on, off)
         arrival, growth = presence - expansion.presence, presence * (target.level.min(0) / belief.level.min(0) - 1)
         move = arrival + growth
-        length = adapted(run.length, move, run.move, LONGEST_STEP)
+        length = adapted(run.length, move, run.move, shortest=0.03, longest=0.85)
         share = jnp.where(working.members(move.size), 1, _UNFORESEEN) * length
         is_gone = (on < _IMPOSSIBLE) & (expansion.on < 0.01)
         proposal = Belief(
