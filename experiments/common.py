@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import jaxmcad as mcad
+from jaxmcad.plots import style
 
 jax.config.update("jax_enable_x64", True)
 
@@ -47,12 +48,22 @@ def value_and_gradient(problem: mcad.Problem) -> Any:
 
 
 def panels(count: int = 1) -> tuple[Any, Any]:
-    from matplotlib.figure import Figure  # Here, so that it does not count in a measure of memory.
+    """Each is like a figure of the library's own, and as wide as a column."""
+    import matplotlib.figure  # Here, so that it does not count in a measure of memory.
 
-    figure = Figure(figsize=(1 + 4.6 * count, 4.8), layout="constrained")
+    matplotlib.rcParams.update({"font.size": 8, "axes.titlesize": 8})
+    width, height = style.COLUMN
+    figure = matplotlib.figure.Figure(figsize=(width * count, height + 0.9), layout="constrained")
     return figure, figure.subplots(1, count)
 
 
+def line(colour: int, dashes: int = 0) -> dict[str, Any]:
+    """The library's style for a line that an experiment draws itself."""
+    return style.style_of(colour, dashes)
+
+
 def save(figure: Any, path: Path) -> None:
-    figure.savefig(path, dpi=110)
+    for ax in figure.axes:
+        style.finished(ax)
+    figure.savefig(path, dpi=160)
     print(f"Wrote {path}")

@@ -33,8 +33,8 @@ def totals(method: str, **point: float) -> np.ndarray:
 
 figure, axes = common.panels(len(methods))
 print("| rate | dB | M | " + " | ".join(f"{name}: made, expected, sure, unconverged" for name in methods) + " |")
-for rate in grid["activity_rate"]:
-    for snr in grid["snr_db"]:
+for colour, rate in enumerate(grid["activity_rate"]):
+    for dashes, snr in enumerate(grid["snr_db"]):
         antennas, point = np.array(grid["antennas"]), {"activity_rate": rate, "snr_db": snr}
         table = np.array([[totals(name, antennas=int(count), **point) for name in methods] for count in antennas])
         for count, row in zip(antennas, table, strict=True):
@@ -42,11 +42,11 @@ for rate in grid["activity_rate"]:
             print(f"| {rate} | {snr} | {count} | {' | '.join(cells)} |")
         for ax, (made, expected, *_) in zip(axes, table.transpose(1, 2, 0), strict=True):
             enough = expected >= LEAST_EXPECTED
-            ax.plot(antennas[enough], made[enough] / expected[enough], "o-", label=f"Rate {rate}, {snr} dB")
+            label = f"Rate {rate}, {snr} dB".replace("-", "−")
+            ax.plot(antennas[enough], made[enough] / expected[enough], label=label, **common.line(colour, dashes))
 for ax, name in zip(axes, methods, strict=True):
     ax.axhline(1, color="k", linestyle=":")
     ax.set(xscale="log", xlabel="Antennas, M", ylabel="Errors made over errors expected", title=name, ylim=(0.5, 2.5))
     ax.set_xticks(grid["antennas"], map(str, grid["antennas"]))
     ax.minorticks_off()
-    ax.legend()
 common.save(figure, flags.folder / "calibration.png")

@@ -60,11 +60,10 @@ for index, (name, (scenario, trials, with_sampler)) in enumerate(settings.items(
         if with_sampler and method != "Rate estimated":
             bins = np.digitize(probability, EDGES)
             points = np.array([(probability[bins == k].mean(), truth[bins == k].mean()) for k in np.unique(bins)])
-            axes[index].plot(*points.T, "o-", label=method)
+            axes[index].plot(*points.T, label=method, **common.line(len(axes[index].lines)))
     if with_sampler:
         axes[index].plot([0, 1], [0, 1], "k:")
         axes[index].set(xlabel="Posterior probability", ylabel="Share that were active", title=name)
-        axes[index].legend()
     if flags.timed:
         chosen = problems[: flags.timed]
         times = [(common.timed(propagate, each, rate)[0], common.timed(mcad.solve, each)[0]) for each in chosen]

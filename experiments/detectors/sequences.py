@@ -47,14 +47,11 @@ for row, (name, scenario) in enumerate(SETTINGS.items()):
         f"{posterior.seconds / plain.seconds:.1f}",
     )
     print("|", " | ".join(map(str, cells)), "|", flush=True)
-    for (estimate, low, high), label, style, shift in zip(rates, DETECTORS, ("oC0", "sC1"), (-0.12, 0.12), strict=True):
-        ax.errorbar(
-            estimate, row + shift, xerr=[[estimate - low], [high - estimate]], fmt=style, label=None if row else label
-        )
+    for index, ((estimate, low, high), label) in enumerate(zip(rates, DETECTORS, strict=True)):
+        bar = {"xerr": [[estimate - low], [high - estimate]], "label": None if row else label}
+        ax.errorbar(estimate, row + 0.24 * (index - 0.5), **bar, **common.line(index))
 ax.set(
     xlim=(0, None), xlabel="Equal error rate, with its 95% interval", yticks=range(len(SETTINGS)), yticklabels=SETTINGS
 )
 ax.invert_yaxis()
-ax.grid(True, axis="x", alpha=0.3)
-figure.legend(loc="outside upper center", ncols=2)
 common.save(figure, flags.folder / "sequences.png")

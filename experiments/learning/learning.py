@@ -65,9 +65,10 @@ def judge(scenarios: dict[str, mcad.Scenario], losses: dict[str, np.ndarray], tr
         print(f"{name}: equal error rate {curve.equal_error_rate}, {curve.unconverged} of {trials} unconverged")
         mcad.plot_errors(curve, errors)
     errors.set_title(f"{trials} unseen trials")
-    for name, each in losses.items():
+    for index, (name, each) in enumerate(losses.items()):
         window = max(len(each) // 20, 1)
-        training.plot(np.convolve(each, np.ones(window) / window, "valid"), label=name)
-    training.set(xlabel="Step", ylabel=f"A step's median loss, averaged over {window} steps", title="Training")
-    training.legend()
+        training.plot(
+            np.convolve(each, np.ones(window) / window, "valid"), label=name, markevery=0.16, **common.line(index)
+        )
+    training.set(xlabel="Step", ylabel=f"Median loss, averaged over {window} steps", title="Training")
     common.save(figure, path)

@@ -5,7 +5,7 @@ import collections
 import numpy as np
 
 import jaxmcad as mcad
-from experiments.common import flags, panels, save
+from experiments.common import flags, line, panels, save
 
 options = flags(__doc__, frames=3)
 PUBLISHED = {100: -7.0, 200: -4.8, 300: 0.6}  # The Eb/N0 in dB at an error of 0.05, read from the authors' picture.
@@ -97,11 +97,10 @@ for ax, (users, (low, high)) in zip(np.atleast_1d(axes), POINTS.items(), strict=
         for rule, mean in zip(RULES, means, strict=False):
             curves[rule][db] = max(mean, 1e-3)  # The axis is logarithmic.
     for rule, curve in curves.items():
-        ax.semilogy(list(curve), list(curve.values()), "o-", label=rule)
+        ax.semilogy(list(curve), list(curve.values()), label=rule, **line(RULES.index(rule)))
         dbs, logs = np.array(list(curve))[::-1], np.maximum.accumulate(np.log(list(curve.values()))[::-1])
         print(f"{rule}: 0.05 at {np.interp(np.log(0.05), logs, dbs, np.nan, np.nan):.2f} dB")
     ax.plot(PUBLISHED.get(users, np.nan), 0.05, "kx", markersize=10, label="Published")
     ax.axhline(0.05, color="gray", linewidth=0.5)
     ax.set(xlabel="Eb/N0 (dB)", ylabel="Missed plus false messages", title=f"K = {users} users", ylim=(1e-3, 1))
-    ax.legend(fontsize="small", loc="lower left")
 save(figure, options.folder / "unsourced.png")

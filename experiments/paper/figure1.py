@@ -20,9 +20,7 @@ for devices in sizes:
         times.setdefault(curve.detector, []).append(curve.seconds / curve.trials)
 
 figure, ax = common.panels()
-for name, seconds in times.items():
-    ax.semilogy(sizes, seconds, marker="o", label=name)
+for index, (name, seconds) in enumerate(times.items()):
+    ax.semilogy(sizes, seconds, label=name, **common.line(index))
 ax.set(xlabel="Devices per cell, N", ylabel="Mean time (s)", title=f"K = N / 10, {trials} trials at each size")
-ax.grid(True, alpha=0.3)
-ax.legend()
 common.save(figure, flags.folder / "figure1.png")

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import jaxmcad as mcad
-from experiments.common import flags, panels, save
+from experiments.common import flags, line, panels, save
 
 options = flags(__doc__, trials=5, draws=15)
 scenario = mcad.SingleCell(1000, 10, 20, antennas=100_000, snr_db=0, known_gains=False)
@@ -54,14 +54,13 @@ print("Unconverged:", {tuple(curve.point.values()): curve.unconverged for curve 
 
 figure, ax = panels()
 mesh = ax.pcolormesh(lengths, actives, np.maximum(misses, 1e-3), norm=LogNorm(1e-3, 1), shading="nearest", cmap="Blues")
-figure.colorbar(mesh, label="Top-K miss rate of the likelihood estimate", extend="min")
+figure.colorbar(mesh, label="Top-K miss", extend="min")
 dense = np.linspace(program_lengths[0] - 3, program_lengths[-1] + 0.8)
-ax.plot(dense, [closed_form(length) for length in dense], "C1", label="Closed form")
+ax.plot(dense, [closed_form(length) for length in dense], label="Closed form", **line(1) | {"marker": ""})
 low, median, high = np.transpose(quartiles)
 ax.errorbar(program_lengths, median, [median - low, high - median], fmt="k.", capsize=4, label="Linear program")
 ax.set(xlabel="Signature length, L", ylabel="Active devices, K", yscale="log")
 ax.set_yticks(actives, map(str, actives))
 ax.minorticks_off()
 ax.set_title(f"D = {D:,}, M = {scenario.antennas:,}")
-ax.legend(loc="lower right")
 save(figure, options.folder / "phase_transition.png")

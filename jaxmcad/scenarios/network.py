@@ -366,8 +366,9 @@ def with_real_options(network: Network) -> Network:
     copy, counts = object.__new__(type(network)), (*network.static_fields, *_COMMON_STATIC_FIELDS, "antennas")
     ours = [each.name for each in dataclasses.fields(network) if "help" in each.metadata and each.name not in counts]
     reals = jax.tree.map(lambda x: float(x) if isinstance(x, Integral) else x, {n: getattr(network, n) for n in ours})
-    # A spread of 0 becomes None. Then there is one draw less to compile and to run.
-    reals |= {name: reals[name] or None for name in ("power_error_db", "shadowing_db") if name in reals}
+    # A spread of 0 becomes None, which saves a draw. But a method of a user's subclass may expect a number.
+    if type(network).__module__.startswith("jaxmcad."):
+        reals |= {name: reals[name] or None for name in ("power_error_db", "shadowing_db") if name in reals}
     vars(copy).update(vars(network), **reals)
     return copy
 

@@ -124,3 +124,19 @@ def test_sample_follows_a_subclass_that_overrides_trial_alone():
         for draw in (scenario.sample, scenario.trial):
             np.testing.assert_allclose(draw(key)[0].covariance, expected)
         np.testing.assert_allclose(4 * mcad.SingleCell.trial(scenario, key).problem.covariance, expected)
+
+
+def test_a_study_leaves_the_options_of_a_subclass_as_numbers():
+    @dataclasses.dataclass(frozen=True, eq=False)
+    class Shaded(mcad.Scenario):
+        def layout(self, key):
+            own = super().layout(key)
+            return own._replace(gains=own.gains / (1 + self.shadowing_db + self.power_error_db))
+
+    sizes = {"devices_per_cell": 24, "active_per_cell": 3, "signature_length": 6, "antennas": 8, "cells": 1}
+    gains = {"gains": lambda found, trial: np.log(trial.problem.gains).mean()}
+    detector = {"zeros": lambda seen: np.zeros(24)}
+    curves = [
+        mcad.monte_carlo(kind(**sizes), detector, trials=2, metrics=gains).curve() for kind in (Shaded, mcad.Scenario)
+    ]
+    assert curves[0].metric("gains").estimate == pytest.approx(curves[1].metric("gains").estimate)

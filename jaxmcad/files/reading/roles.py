@@ -25,7 +25,7 @@ from jaxmcad.files.reading.other_readings import sequence_readings
 from jaxmcad.files.reading.questions import Options, Question, Unclear
 
 ROLES = ("signatures", "gains", *OBSERVATIONS, "transmit_power", "noise_power", "antennas", "upper", "truth")
-_MOST_CASTS = 50
+_MOST_ASSIGNMENTS = 50
 _MOST_EXPANDED = 10**6  # Entries of a range or a sparse matrix, only to see whether it could have a role.
 _IF_MISSING = {
     "signatures": "signatures: name them with --signatures NAME",
@@ -246,7 +246,7 @@ def _extended(assignments: list[ByRole], pool: list[Variable]) -> list[ByRole]:
         for v in pool
         if v.name not in {x.name for x in by_role.values()} - {GIVEN}
     ]
-    return [by_role for by_role in grown if _fit(by_role)][:_MOST_CASTS]
+    return [by_role for by_role in grown if _fit(by_role)][:_MOST_ASSIGNMENTS]
 
 
 def _fit(by_role: ByRole) -> bool:
