@@ -53,7 +53,7 @@ class ActivitySites(Sites):
         presence = expansion.presence_at(on, off)
         arrival, growth = presence - expansion.presence, presence * (target.level.min(0) / belief.level.min(0) - 1)
         move = arrival + growth
-        length = adapted(run.length, move, run.move, shortest=0.03, longest=0.85)
+        length = adapted(run.length, move, run.move, longest=0.85)
         share = jnp.where(working.members(move.size), 1, _UNFORESEEN) * length
         is_gone = (on < _IMPOSSIBLE) & (expansion.on < 0.01)
         proposal = Belief(

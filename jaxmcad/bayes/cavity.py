@@ -178,7 +178,7 @@ def _foresee(expansion: Expansion, prior: Prior, step: Step, respond: Callable[[
         on = jax.nn.sigmoid(step.log_odds + evidence)
         moves = jnp.stack([on - expansion.on, expansion.growth_at(prior, chances)]) - last.changes
         move = moves[0] + on * moves[1]
-        length = adapted(last.length, move, last.move, shortest=0.03, longest=0.5)
+        length = adapted(last.length, move, last.move, longest=0.5)
         return _Forecast(cavity, last.changes + length * moves, move, length, last.rounds + 1)
 
     zeros = jnp.zeros_like(expansion.on)

@@ -55,7 +55,7 @@ class ChannelSites(Sites):
         start, end = (1 + jnp.stack([each.activity, each.variance]) * strength for each in (belief, target))
         way = jnp.log(end / start)
         move = weighted_sum(jnp.ones(len(strength)), way[0] + way[1])
-        length = adapted(run.length, move, run.move, shortest=0.2, longest=0.7)
+        length = adapted(run.length, move, run.move, longest=0.7)
         activity, variance = divide(jnp.maximum(start * jnp.exp(length * way) - 1, 0), strength)
         change = target.probability - belief.probability
         return run._replace(

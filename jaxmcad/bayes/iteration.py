@@ -18,7 +18,8 @@ from jaxmcad.numerics.control import choose, repeat_while
 from jaxmcad.numerics.shapes import Count, Flag, Matrices, Scalar, Subvector, Vector
 
 Levels = Float[Array, "J D"]
-_FIRST_STEP = 0.5  # The share of the way to its target that a column moves.
+# A step is the share of the way to its target that a column moves. With many taps, steps of 0.2 can oscillate for ever.
+_FIRST_STEP, _SHORTEST_STEP = 0.5, 0.03
 
 
 class Answer(NamedTuple):
@@ -75,9 +76,9 @@ def states_at(log_odds: Vector) -> tuple[Vector, Vector]:
     return jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
 
 
-def adapted(length: Subvector, move: Subvector, last_move: Subvector, shortest: float, longest: float) -> Subvector:
+def adapted(length: Subvector, move: Subvector, last_move: Subvector, longest: float) -> Subvector:
     """A column that turns back halves its step, and one that goes on lengthens it."""
-    return jnp.clip(length * jnp.where(move * last_move < 0, 0.5, 1.5), shortest, longest)
+    return jnp.clip(length * jnp.where(move * last_move < 0, 0.5, 1.5), _SHORTEST_STEP, longest)
 
 
 def settle(sites: Sites, model: Model, prior: Prior, estimate: Vector, tol: Scalar, most: Count) -> Run:

@@ -78,3 +78,11 @@ def test_its_derivatives_reach_the_basis_and_the_mean():
     differences = [(both(step)[0] - both(-step)[0]) / 0.02 for step in 0.01 * np.eye(2)]
     assert np.abs(differences).min() > 1e-3
     np.testing.assert_allclose(both(np.zeros(2))[1], differences, rtol=0.03)
+
+
+@pytest.mark.slow
+def test_propagation_settles_with_more_active_taps_than_symbols():
+    """Steps that cannot get short enough oscillate here."""
+    problem, truth = mcad.SingleCell(1000, 60, 64, 64, snr_db=10, taps=4).sample(jax.random.key(0))
+    found = mcad.posterior(problem, mcad.ExpectationPropagation(0.06))
+    assert found.converged and np.sum((found.probability > 0.5) != truth) <= 10
