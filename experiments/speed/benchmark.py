@@ -92,7 +92,7 @@ def objective(problem: mcad.Problem, activity: Any) -> float:
 
 
 def settings() -> None:
-    print("| setting | B, D, L, M | ms | speed over coordinate descent | over parallel steps | worst Δf | converged |")
+    print("| setting | B, D, L, M | ms | speed over Numba | over parallel steps | worst Δf | converged |")
     print("|---|---|---|---|---|---|---|")
     for name, scenario in SETTINGS.items():
         cases = [contest(scenario, seed) for seed in range(INSTANCES)]
