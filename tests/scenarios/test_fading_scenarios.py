@@ -160,4 +160,4 @@ def test_a_drawn_problem_has_a_derivative_by_the_rician_factor():
         return mcad.objective(problem, 0.5 * truth)
 
     both = jax.jit(jax.value_and_grad(value))
-    assert both(3.0)[1] == pytest.approx((both(3.001)[0] - both(2.999)[0]) / 0.002, rel=1e-4)
+    assert float(both(3.0)[1]) == pytest.approx(float(both(3.001)[0] - both(2.999)[0]) / 0.002, rel=1e-4)
