@@ -182,8 +182,8 @@ def test_derivatives_match_central_differences(sites):
     gradient = jax.grad(loss, range(5))
     # A change in the signatures or the signal lets the strongest devices leak, so their steps must be small.
     # With sites on the channels, such steps change the loss so little that one iteration more or less would show.
-    small = 1e-5 if sites == "activities" else 1e-4
-    for index, (slope, step) in enumerate(zip(gradient(*arguments), [small, 1e-3, small, 1e-2, 1e-2], strict=True)):
+    steps = [1e-5, 1e-3, 1e-5, 1e-2, 1e-2] if sites == "activities" else [1e-4, 1e-3, 1e-4, 0.1, 1e-2]
+    for index, (slope, step) in enumerate(zip(gradient(*arguments), steps, strict=True)):
         change = step * arguments[index] * rng.uniform(-1, 1, np.shape(slope))
         up, down = ([*arguments[:index], arguments[index] + d, *arguments[index + 1 :]] for d in (change, -change))
         difference = (loss(*up) - loss(*down)) / 2
