@@ -39,7 +39,8 @@ detectors = {
 figure, axes = common.panels(len(CHANNELS))
 print("| channel | M | equal error rates | unconverged |")
 for ax, (name, scenario) in zip(figure.axes, CHANNELS.items(), strict=True):
-    study = mcad.monte_carlo(scenario, detectors, trials=trials, sweep={"antennas": antennas})
+    output = flags.folder / f"fading {name.split()[0].strip(',')}.npz"
+    study = mcad.monte_carlo(scenario, detectors, trials=trials, sweep={"antennas": antennas}, output=output)
     mcad.plot_sweep(study, ax=ax).set_title(name)
     for count in antennas:
         curves = [study.curve(each, antennas=count) for each in detectors]
