@@ -158,7 +158,8 @@ def _with_sites(
     findings = {
         Outcome.breakdown: usable & run.is_broken,
         Outcome.too_much_doubt: usable & sites.is_overwhelmed(run.memory),
-        Outcome.beliefs_unsettled: usable & (run.gap.max() >= tol),
+        # Columns that can be swapped may take turns for ever, and more iterations would not help.
+        Outcome.beliefs_unsettled: usable & jnp.any((run.gap >= tol) & (swaps <= _LIKELIEST_SWAP)),
         Outcome.ambiguous: usable & (swaps.max() > _LIKELIEST_SWAP),
         Outcome.converged: usable,
     }
