@@ -1,7 +1,5 @@
 """For taps, a line of sight and frequency offsets: the detector that ignores them, the right one, and the posterior."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 
@@ -10,11 +8,9 @@ from experiments import common
 
 flags = common.flags(__doc__, trials=200)
 CHANNELS = {
-    "OFDM, 3 taps": dataclasses.replace(mcad.SingleCell(300, 30, 32, snr_db=0), taps=3),
-    "Rician, factor −5 dB": dataclasses.replace(mcad.SingleCell(300, 30, 14, snr_db=0), rician_factor_db=-5),
-    "Offsets up to 0.75 turns": dataclasses.replace(
-        mcad.SingleCell(300, 30, 20, snr_db=4.8), max_frequency_offset=0.75
-    ),
+    "OFDM, 3 taps": mcad.SingleCell(300, 30, 32, snr_db=0, taps=3),
+    "Rician, factor −5 dB": mcad.SingleCell(300, 30, 14, snr_db=0, rician_factor_db=-5),
+    "Offsets up to 0.75 turns": mcad.SingleCell(300, 30, 20, snr_db=4.8, max_frequency_offset=0.75),
 }
 antennas, trials = [8, 16, 32, 48], flags.trials
 if flags.quick:

@@ -43,9 +43,12 @@ class Recording(NamedTuple):
     def of_slot(self, role: str, slot: int) -> np.ndarray:
         return self.arrays[role][slot % len(self.arrays[role])]
 
+    def transmit_power(self, slot: int) -> np.ndarray | int:
+        return self.of_slot("transmit_power", slot) if "transmit_power" in self.arrays else 1
+
     def gains(self, slot: int) -> np.ndarray:
-        power = self.of_slot("transmit_power", slot) if "transmit_power" in self.arrays else 1
-        return np.broadcast_to(self.of_slot("gains", slot) * power, (self.sizes["B"], self.sizes["D"]))
+        gains = self.of_slot("gains", slot) * self.transmit_power(slot)
+        return np.broadcast_to(gains, (self.sizes["B"], self.sizes["D"]))
 
     def basis(self, slot: int) -> np.ndarray | None:
         return self.of_slot(fading.BASIS, slot) if fading.BASIS in self.arrays else None
@@ -54,8 +57,7 @@ class Recording(NamedTuple):
         """It is an amplitude, so it grows as the root of the transmit power."""
         if fading.MEAN not in self.arrays:
             return None
-        mean = self.of_slot(fading.MEAN, slot)
-        power = self.of_slot("transmit_power", slot) if "transmit_power" in self.arrays else 1
+        mean, power = self.of_slot(fading.MEAN, slot), self.transmit_power(slot)
         return mean * np.sqrt(abs(np.reshape(power, (-1, *[1] * (mean.ndim - 2)))))
 
     def received(self, slot: int) -> np.ndarray | None:
