@@ -72,7 +72,7 @@ class Outcome(enum.Enum):
     )
     ambiguous = (
         "Two devices explain the data about equally well (are their signatures the same?), and expectation "
-        "propagation chose one: see disagreement."
+        "propagation may favour one: see disagreement."
     )
     too_much_doubt = (
         "More devices are uncertain than expectation propagation can average over, so its probabilities are rough: "

@@ -174,4 +174,4 @@ def _propagate(model: Model, sites: Sites, start: Vector, prior: Prior, tol: Sca
     """The run, with its whitener in the problem's basis, and for each column the probability of a swap."""
     model = model.conditioned().weighted_by_antennas()
     run = settle(sites, model, prior, start, tol, most)
-    return run._replace(whitener=run.whitener @ model.basis), swap_probability(model, prior, run, start)
+    return run._replace(whitener=run.whitener @ model.basis), swap_probability(model, prior, run, start, tol)

@@ -4,6 +4,9 @@ Where two columns are much alike, one is on or the other, and no belief in betwe
 gives both a share. So the pairs that it was least sure of are swapped, and the likelihood is evaluated exactly.
 A swap with an uncertain column ignores how its neighbours would respond, so it counts only between columns that are
 much alike. Then the neighbours hardly notice it.
+
+Such twins can go wrong in two more ways, and rounding decides which. They can switch on and off together for ever. Or
+they can settle at different probabilities, though the swap changes nothing. Both count as a swap at even odds.
 """
 
 import jax
@@ -16,20 +19,22 @@ from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.pairs import likeness, pair_changes
 from jaxmcad.numerics.arrays import divide
-from jaxmcad.numerics.shapes import Vector
+from jaxmcad.numerics.shapes import Scalar, Vector
 
 _CANDIDATES = 16  # Of each kind: surely on, uncertain and surely off.
 _SURE = 0.01
 _ALIKE = 0.9  # Random signatures of length L are so alike with a probability of 0.1 to the power of L − 1.
+_EVEN, _UNEQUAL = 0.02, 0.08  # If a swap changes the log odds so little, the probabilities must not differ so much.
 
 
-def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector) -> Vector:
+def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector, tol: Scalar) -> Vector:
     """For each column, the probability of its best swap against the present beliefs alone. A swap keeps the level."""
     probability, rate = jax.nn.sigmoid(run.answer.log_odds), run.answer.rate
     activity = run.belief.activity.reshape(model.stations, -1, estimate.size).mean(1)  # Over a device's taps.
     count = min(_CANDIDATES, estimate.size)
     surprise = abs(probability - jnp.minimum(estimate / prior.power.levels.min(), 1))
-    on, off = probability > 1 - _SURE, probability < _SURE
+    is_moving = run.gap >= tol
+    on, off = (probability > 1 - _SURE) & ~is_moving, (probability < _SURE) & ~is_moving
     is_heard, uncertain = model.is_heard(), ~on & ~off
 
     def best(kinds: list[Array], ranks: list[Vector]) -> tuple[Bool[Array, "F"], Int[Array, "F"]]:
@@ -38,25 +43,29 @@ def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector) -> 
         scores, columns = lax.top_k(masked.astype(jnp.float32), count)
         return scores.ravel() >= 0, columns.ravel()
 
-    # An uncertain column can leave or enter. One that is like a leaving column, other than itself, comes first.
-    can_leave, leaving = best([on, uncertain], [surprise, probability])
-    is_alike = (likeness(model, leaving) > _ALIKE) & can_leave[:, None] & (leaving[:, None] != jnp.arange(on.size))
-    can_enter, entering = best([uncertain, off], [probability + is_alike.any(0), surprise + is_alike.any(0)])
+    # An uncertain column can leave or enter. One that is like a leaving column comes first.
+    can_leave, leaving = best([on, uncertain], [surprise, probability + is_moving])
+    # Nobody asks which guess at a sequence was right, so a column's rivals are those of other sequences.
+    sequence = jnp.arange(on.size) // model.hypotheses
+    is_rival = can_leave[:, None] & (sequence[leaving, None] != sequence)
+    is_alike = is_rival & (likeness(model, leaving) > _ALIKE)
+    has_twin = is_alike.any(0)
+    can_enter, entering = best([uncertain, off], [probability + has_twin, surprise + has_twin])
     level, swapped = divide(run.answer.power, probability)[leaving, None], jnp.array([1, 0])[:, None, None, None]
     first = (1 - swapped) * level - activity[:, leaving, None]
     second = swapped * level - activity[:, None, entering]
     after, before = pair_changes(model, activity, run.whitener, (leaving, entering), first, second)
-    cost = after - before
+    log_prior = jnp.broadcast_to(prior.by_column(prior.sequence_log_odds(rate)), probability.shape)
+    log_odds = log_prior[None, entering] - log_prior[leaving, None] - (after - before)  # Of swapped to unswapped.
 
     # The entering column's device must be silent, unless it is the leaving column's too.
     same_device = leaving[:, None] // prior.sequences == entering // prior.sequences
     silent = 1 - prior.by_column(prior.by_device(probability).sum(1))[entering]
-    unswapped = jnp.log(probability[leaving, None] * jnp.where(same_device, 1, silent))
-    log_odds = jnp.broadcast_to(prior.by_column(prior.sequence_log_odds(rate)), probability.shape)
-    swap = jax.nn.sigmoid(unswapped + log_odds[None, entering] - log_odds[leaving, None] - cost)
-    # Nobody asks which guess at a sequence was right.
-    exists = can_leave[:, None] & can_enter & (leaving[:, None] // model.hypotheses != entering // model.hypotheses)
-    was_on, was_off = on[leaving, None], off[None, entering]
-    trusted = jnp.where(is_alike[:, entering], was_on | was_off, was_on & was_off)
-    swap = jnp.where(exists & trusted & ~jnp.isnan(swap), swap, 0)
-    return jnp.zeros_like(probability).at[leaving].max(swap.max(1)).at[entering].max(swap.max(0))
+    swap = jax.nn.sigmoid(jnp.log(probability[leaving, None] * jnp.where(same_device, 1, silent)) + log_odds)
+
+    was_on, was_off, are_twins = on[leaving, None], off[None, entering], is_alike[:, entering]
+    trusted = is_rival[:, entering] & jnp.where(are_twins, was_on | was_off, was_on & was_off) & ~jnp.isnan(swap)
+    is_lopsided = are_twins & (abs(log_odds) < _EVEN) & (probability[leaving, None] - probability[entering] > _UNEQUAL)
+    swap = can_enter * jnp.where(is_lopsided, 0.5, jnp.where(trusted, swap, 0))
+    restless = jnp.where(is_moving & has_twin, 0.5, jnp.zeros_like(probability))
+    return restless.at[leaving].max(swap.max(1)).at[entering].max(swap.max(0))

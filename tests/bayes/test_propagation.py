@@ -102,7 +102,9 @@ def test_it_is_never_quietly_sure_of_one_of_two_twins():
 
 @pytest.mark.slow
 def test_it_is_never_quietly_sure_of_one_of_five_strong_copies():
-    results, probability, truth = run([*range(20), 162, 185, 257, 321, 325, 670], 0.1, **REGIMES["strong duplicates"])
+    """Rounding decides how a run ends. On some processor, each seed from 224 on has oscillated or settled unevenly."""
+    seeds = [*range(20), 162, 185, 257, 321, 325, 224, 670, 783, 842, 954, 1022, 1025, 1161, 1565, 2072, 2093]
+    results, probability, truth = run(seeds, 0.1, **REGIMES["strong duplicates"])
     others = np.ones_like(truth)
     for result, found, first, other in zip(results, probability, truth.argmax(1), others, strict=True):
         other[first : first + 5] = False
