@@ -1,4 +1,4 @@
-"""Which jaxmcad this is."""
+"""Which jaxmcad this is, and which classes belong to it."""
 
 import hashlib
 from pathlib import Path
@@ -14,3 +14,8 @@ def _digest_of_source() -> str:
 
 # Two checkouts can differ under one version number. It is taken now, since the files may be edited while we run.
 SOURCE_DIGEST = _digest_of_source()
+
+
+def is_built_in(value: object) -> bool:
+    """Whether its class is one of this package's. A user's subclass is not, since its code may do anything."""
+    return type(value).__module__.startswith("jaxmcad.")

@@ -37,7 +37,7 @@ def evaluations(form: type[Rows | Table], model: Model) -> jax.Array:
 
 
 def newton_step(formed: bool, model: Model) -> jax.Array:
-    with mock.patch.object(costs, "forms_hessian", return_value=formed):
+    with mock.patch.object(costs, "builds_hessian_matrix", return_value=formed):
         hessian = curvature.hessian(model, model.basis, model.upper, jnp.float32)
     return lax.fori_loop(0, PASSES, lambda _, direction: jnp.tanh(hessian(direction)), model.upper)
 
@@ -59,4 +59,10 @@ if __name__ == "__main__":
     ]
     check("table over rows", evaluations, (Table, Rows), costs.table_bytes, sizes[keep])
     sizes = [(b, ratio * n, n) for b, n, ratio in itertools.product((1, 7), (16, 48), (5, 10, 20))]
-    check("formed over applied", newton_step, (True, False), lambda _, *rest: costs.forms_hessian(*rest), sizes[keep])
+    check(
+        "formed over applied",
+        newton_step,
+        (True, False),
+        lambda _, *rest: costs.builds_hessian_matrix(*rest),
+        sizes[keep],
+    )

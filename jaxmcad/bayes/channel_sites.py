@@ -22,7 +22,7 @@ from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.moves import Terms
 from jaxmcad.likelihood.objective import Point, evaluate, evaluate_directly
-from jaxmcad.numerics.arrays import divide, variation, weighted_sum
+from jaxmcad.numerics.arrays import divide, quick_log1p, variation, weighted_sum
 from jaxmcad.numerics.shapes import Links, Matrices, Stations, Vector
 
 _LEAST_GAIN = 0.01  # The least share of its cavity's variance that a site takes away, so that its own stays finite.
@@ -118,7 +118,7 @@ def _cavity(model: Model, belief: Belief, point_at: Callable[[Model, Links], Poi
 
 def _match(model: Model, prior: Prior, belief: Belief, cavity: Terms) -> tuple[Answer, Belief]:
     """The tilted distribution, and the sites that give each channel its mean and variance."""
-    by_level = cavity.map(lambda links: links[:, None]).change(prior.power.levels[:, None])
+    by_level = cavity.map(lambda links: links[:, None]).change(prior.power.levels[:, None], quick_log1p)
     evidence, chances = prior.evidence(-by_level)
     answer = tilt(prior, prior.rate_at(belief.probability, prior.heard(model)), evidence, chances)
     activity, variance = _sites(model, prior, cavity, answer.log_odds, chances)

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from jaxmcad.detector import Detector, Knowledge, Lacking, Setup
 from jaxmcad.detectors.functions import Function, definition, load_from_file
+from jaxmcad.version import is_built_in
 
 Choice: TypeAlias = Any  # A `Detector`, a function of an `Observation`, a command-line name, or FILE.py:NAME.
 Choices: TypeAlias = Choice | Sequence[Choice] | Mapping[str, Choice]
@@ -43,7 +44,7 @@ def set_up(name: str, detector: Detector, known: Knowledge) -> Setup:
         setup = detector.set_up(known)
     except Lacking as error:
         raise ValueError(f"Detector {name!r} {error}") from None
-    if type(detector).__module__.startswith("jaxmcad."):
+    if is_built_in(detector):
         return setup
     if setup.sees_truth:
         raise ValueError(f"Detector {name!r} is a subclass of a reference curve, and only jaxmcad's own see the truth.")

@@ -99,6 +99,6 @@ def for_many_evaluations(function: Callable[..., T]) -> Callable[..., T]:
 def _table(signatures: Complex[Array, "L D"], stations: int) -> Table | Rows | None:
     """A table cannot be whitened, so float32 has none."""
     signatures, (length, devices) = signatures.astype(complex), signatures.shape
-    if signatures.dtype != jnp.complex128:
+    if signatures.dtype != jnp.complex128:  # `complex` is complex64 unless `jax_enable_x64` is on.
         return None
     return (Table if costs.table_bytes(stations, devices, length) else Rows).of(Columns.of(signatures))

@@ -11,7 +11,7 @@ def table_bytes(stations: int, devices: int, length: int) -> int:
     return size if pays and size <= _LARGEST_TABLE else 0
 
 
-def forms_hessian(devices: int, length: int) -> bool:
+def builds_hessian_matrix(devices: int, length: int) -> bool:
     """Forming costs 8 L F² operations at each station, and applying costs 8 L² F in each of several slower passes."""
     return devices <= 12 * length
 

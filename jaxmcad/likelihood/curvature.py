@@ -31,7 +31,8 @@ from jaxmcad.numerics.matrices import adjoint, identity_like, square
 from jaxmcad.numerics.products import Columns
 from jaxmcad.numerics.shapes import Activity, Chosen, Links, Matrices, Subvector, Vector
 
-Linear = Callable[[Vector], Vector]  # A matrix, given as the function that multiplies by it.
+# A matrix on all devices or on some, given as the function that multiplies by it.
+Linear = Callable[[Float[Array, "_"]], Float[Array, "_"]]
 
 
 class RoughFisher(NamedTuple):
@@ -116,7 +117,7 @@ def hessian(model: Model, whitener: Matrices, scale: Vector, dtype: DTypeLike) -
     columns = _times(products.transform(whitener, model._columns), amplitudes, dtype)
     excess = excess_of(model, whitener).astype(jnp.result_type(dtype, 1j))
 
-    if costs.forms_hessian(len(scale), model.length):
+    if costs.builds_hessian_matrix(len(scale), model.length):
         packed = _packed_sum(columns, products.transform(excess, columns), None)
         # A few more products with a vector cost less than transposing the matrix.
         return lambda d: ((packed @ d.astype(dtype) + d.astype(dtype) @ packed) / 2).astype(d.dtype)
@@ -153,7 +154,10 @@ def _hessian_by_maps(model: Model, whitener: Matrices, scale: Vector) -> Linear:
 
 
 def skew(model: Model, x: Links, c: Links | None, scale: Vector) -> Vector:
-    """−f‴ / 4 along each device, in the scaled variables, if the data are as expected. A term has x³ + 1.5 x c."""
+    """−f‴ / 4 along each device, in the scaled variables, if the data are as expected.
+
+    A term has x³ + 1.5 x c. Here c is `Point.c`, and not a column.
+    """
     ratio, taps = divide(x, scale), 1 if model.effective_taps is None else model.effective_taps
     cubes = ratio**3 / taps**2
     return model.over_stations(cubes if c is None else cubes + 1.5 * ratio / taps * divide(divide(c, scale), scale))

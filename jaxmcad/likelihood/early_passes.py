@@ -26,6 +26,7 @@ def with_float32(model: Model) -> Model:
     """The model with its products in float32, if its size makes that pay and its dynamic range allows it."""
     if not isinstance(model._table, Rows) or model.stations > 1 or model.upper.size * model.length**2 < _SMALLEST:
         return model
+    # No Σ is known yet. The basis whitens the noise alone, and so has the largest error of any whitener.
     return dataclasses.replace(model, _table=MixedRows.of(model._table, _error(model, model.basis) < _SHARE))
 
 

@@ -18,7 +18,7 @@ from jaxmcad.numerics.shapes import Activity, Chosen, Flag, Links, Stations
 from jaxmcad.problem import Problem
 
 Signal = Complex[Array, "B L M"]
-Parts = Float[Array, "B parts columns"]  # Of each column's m: the M real parts, and then the M imaginary ones.
+Parts = Float[Array, "B parts columns"]  # Each column's m has 2 M parts: first the real ones, and then the imaginary.
 
 
 class _FirstTap(NamedTuple):
@@ -33,7 +33,7 @@ class Mean(NamedTuple):
     """Both m and Y are divided by √(M σ²). A sum over the antennas is then a mean, in units of the noise power."""
 
     parts: Parts
-    power: Links  # About the gain at which scattering would bring as much power.
+    power: Links  # ‖m‖², in the unit of the model's gains. Several taps are averaged, by the energy of their basis.
     residual: Signal  # E: Y in the model's basis, less the means that have been taken from it.
     first_tap: _FirstTap | None = None
 
@@ -60,6 +60,7 @@ class Mean(NamedTuple):
         """sum_n a_n F_n m_n."""
 
         def of(columns: Columns, parts: Parts) -> Signal:
+            # Of shape (B, 2 L, 2 M): the real and imaginary columns, times the real and imaginary means.
             both = (parts @ (jnp.concatenate(columns, -2) * _by_column(activity, parts)[..., None, :]).mT).mT
             (real_real, real_imag), (imag_real, imag_imag) = (jnp.split(rows, 2, -1) for rows in jnp.split(both, 2, -2))
             return lax.complex(real_real - imag_imag, real_imag + imag_real)

@@ -103,7 +103,10 @@ class Model(eqx.Module):
         return self._table.gram(powers) if self._correlation is None else self._table.gram(powers) * self._correlation
 
     def forms(self, *hermitian: Complex[Array, "B L L"]) -> Float[Array, "count B D"]:
-        """g_bn s_nᴴ X_b s_n for each given X. That is tr(X_b ∂Σ_b/∂a_n), so this is the transpose of `signal`."""
+        """g_bn s_nᴴ X_b s_n for each given X. That is tr(X_b ∂Σ_b/∂a_n), so this is the transpose of `signal`.
+
+        An X that is not Hermitian counts as its Hermitian part, which gives the real part of the form.
+        """
         return self._gains * self._forms_without_gains(*hermitian)
 
     def _forms_without_gains(self, *hermitian: Complex[Array, "B L L"]) -> Float[Array, "count B D"]:
@@ -185,6 +188,7 @@ class Model(eqx.Module):
             offset=self.offset - 2 * jnp.log(diagonal(lower.real)).sum(-1),
             _columns=products.transform(lower, self._columns),
             _table=None,
+            _correlation=None,
             _root=root,
             _covariance_change=change,
         )

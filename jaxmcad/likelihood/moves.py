@@ -47,9 +47,11 @@ class Terms(NamedTuple):
         """With another weight for each station."""
         return self._replace(weights=jnp.repeat(weights, len(self.x) // len(weights)))
 
-    def change(self, move: Float[Array, "..."]) -> Float[Array, "*devices"]:
+    def change(
+        self, move: Float[Array, "..."], log1p: Callable[[Array], Array] = jnp.log1p
+    ) -> Float[Array, "*devices"]:
         """f(a + move e_n) − f(a) for each device n."""
-        return weighted_sum(self.weights, self.each(move))
+        return weighted_sum(self.weights, self.each(move, log1p))
 
     def changes(self, moves: Float[Array, "*devices choices"]) -> Float[Array, "*devices choices"]:
         """`change` for several moves of each device."""
@@ -59,11 +61,11 @@ class Terms(NamedTuple):
         """A bound that no move from 0 to `high` can beat: the change if each term could choose its own move."""
         return weighted_sum(self.weights, self.each(jnp.clip(self.own_moves(), 0, high)))
 
-    def each(self, move: Array) -> Array:
+    def each(self, move: Array, log1p: Callable[[Array], Array] = jnp.log1p) -> Array:
         """Each term, without its weight."""
         _, x, y, c = self
         fit = y if c is None else y - move * c
-        return jnp.log1p(jnp.maximum(move * x, jnp.finfo(x.dtype).eps - 1)) - move * fit / det_ratio(move, x)
+        return log1p(jnp.maximum(move * x, jnp.finfo(x.dtype).eps - 1)) - move * fit / det_ratio(move, x)
 
     def own_moves(self) -> Array:
         """Each term's own minimiser, (y − x) / x². With a mean it is a root of c x d² + (x² + 2 c) d = y − x."""

@@ -41,11 +41,12 @@ class Point(NamedTuple):
     activity: Activity
     objective: Scalar
     gradient: Vector
-    scale: Vector  # √h_n, where h_n = sum_b w_b x_bn² is the expected curvature along a_n.
+    scale: Vector  # √h_n, where h_n = sum_b w_b x_bn² is the expected curvature along a_n. See `scale_of`.
     x: Links  # g_bn s_nᴴ Σ_b⁻¹ s_n, the derivative of log det Σ_b.
-    y: Links  # g_bn s_nᴴ Σ_b⁻¹ C_b Σ_b⁻¹ s_n. A station's share of the gradient is x − y.
+    # g_bn s_nᴴ Σ_b⁻¹ C_b Σ_b⁻¹ s_n, to which a mean adds a term: see `moves.py`. A station's gradient is x − y.
+    y: Links
     whitener: Matrices  # P_b with Σ_b⁻¹ = P_bᴴ P_b, in the model's basis.
-    c: Links | None = None  # m_bnᴴ s_nᴴ Σ_b⁻¹ s_n m_bn / M_b, if there is a mean. With several taps it is approximate.
+    c: Links | None = None  # s_nᴴ Σ_b⁻¹ s_n ‖m_bn‖² / M_b, if there is a mean. With several taps it is approximate.
     mean: Signal | None = None  # The mean of Y, in the model's basis.
 
     @classmethod

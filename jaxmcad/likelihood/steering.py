@@ -23,7 +23,7 @@ _STRONGEST_IN_FLOAT32 = 1e4
 
 
 def steering_hessian(model: Model, point: Point, chosen: Chosen, scale: Subvector) -> Linear:
-    """The Hessian on the chosen devices in its cheapest form. It only steers a step, so float32 serves."""
+    """The Hessian on the chosen devices in its cheapest form. It only steers a step, so it may be in float32."""
     among = model.less(point.mean).among(chosen)
     if is_tabled(model, len(chosen)):
         x, y, c = jax.tree.map(lambda links: links[:, chosen], (point.x, point.y, point.c))
@@ -35,7 +35,9 @@ def is_tabled(model: Model, size: int) -> bool:
     """Whether `steering_hessian` on so many devices is the rougher `tabled_hessian`."""
     if model._table is None or size == model.upper.size:
         return False
-    return not model.is_rayleigh or isinstance(model._table, Table) and not costs.forms_hessian(size, model.length)
+    if not model.is_rayleigh:  # With taps or a mean, either kind of table pays.
+        return True
+    return isinstance(model._table, Table) and not costs.builds_hessian_matrix(size, model.length)
 
 
 def tabled_hessian(
@@ -58,14 +60,17 @@ def tabled_hessian(
     else:  # The table has them sooner than the taps' many columns do.
         energies = model._forms_without_gains(identity_like(whitener[:1]))[0, 0]
     multipliers = divide(jnp.sqrt(model.weights)[:, None], scale)
-    weights = model._gains * multipliers * energies * unit[..., 0]
-    strong = weights > _STRONGEST_IN_FLOAT32
+    # These take the place of the gains, and undo those two divisions. For a link that is too weak to change Σ_b, the
+    # strength is about √w_b x / √h, which is at most 1. A far larger one belongs to a link that Σ_b⁻¹ hides.
+    strengths = model._gains * multipliers * energies * unit[..., 0]
+    strong = strengths > _STRONGEST_IN_FLOAT32
+    # The strong links' diagonal entries, in the scaled variables.
     diagonal = x * (2 * y - x) / (1 if model.effective_taps is None else model.effective_taps)
     own = divide(model.over_stations(jnp.where(strong, diagonal if c is None else diagonal + 2 * c, 0)), scale**2)
     rough = dataclasses.replace(
         model,
         _columns=model._columns.astype(jnp.float32),
-        _gains=jnp.where(strong, 0, weights).astype(jnp.float32),
+        _gains=jnp.where(strong, 0, strengths).astype(jnp.float32),
         _mean=None if model._mean is None else model._mean.in_float32(jnp.where(strong, 0, multipliers)),
         _table=tables.in_float32(model._table, divide(1, energies)),
         _correlation=None if model._correlation is None else model._correlation.astype(jnp.complex64),
@@ -88,8 +93,9 @@ def _product_with_mean(
 ) -> Callable[[Vector], Links]:
     """Each station's share of `curvature._hessian_by_maps`, with no whitening. The model's gains include `unit`.
 
-    `solved` is W = Σ⁻¹ E, for the residual E. If the mean changes by N, then W falls by T = Σ⁻¹ (dΣ W + N), and the
-    matrix for `forms` is 2 T Wᴴ − Σ⁻¹ dΣ Σ⁻¹.
+    `solved` is Σ⁻¹ times the residual. If Σ changes by dΣ and the mean by dμ, then `solved` falls by
+
+        fall = Σ⁻¹ (dΣ solved + dμ),     and the matrix for `forms` is     2 fall solvedᴴ − Σ⁻¹ dΣ Σ⁻¹.
     """
     times_inverse, times_solved = products.times(inverse.mT), products.times(solved)
     to_response = products.times(jnp.concatenate([2 * adjoint(solved), -inverse], -2) / unit)

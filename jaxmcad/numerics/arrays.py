@@ -129,6 +129,18 @@ def weighted_sum(weights: Float[Array, "B ..."], values: Float[Array, "B *rest"]
     return sum((weight * value for weight, value in zip(weights, values, strict=True)), jnp.zeros_like(values[0]))
 
 
+def quick_log1p(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log(1 + z), with an absolute error of about 1e-12 in float64.
+
+    On a CPU, XLA's logarithm is slow in float64. So this takes one Newton step on exp(y) = 1 + z from the float32
+    answer. It can go once we require JAX 0.12, where it gains nothing.
+    """
+    if z.dtype != jnp.float64:
+        return jnp.log1p(z)
+    rough = jnp.log((1 + z).astype(jnp.float32)).astype(z.dtype)
+    return rough + ((1 + z) * jnp.exp(-rough) - 1)
+
+
 @jax.custom_jvp
 def variation(array: Array) -> Array:
     """Exactly zero, with the derivative of `array`."""

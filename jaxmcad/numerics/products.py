@@ -162,7 +162,7 @@ def _by_station(function: Callable[[Array, Array, Array], Array], columns: Colum
 
 
 def pack(hermitian: Matrices) -> Float[Array, "*B L L"]:
-    # Rounding leaves a product not quite Hermitian, and packing would mistake that part for signal.
+    """The Hermitian part alone is packed. That removes rounding, and the Hessians pass matrices that need it."""
     exact = hermitian_part(hermitian)
     return exact.real + exact.imag
 

@@ -31,6 +31,7 @@ from jaxmcad.programs import mappings
 from jaxmcad.scenarios import channel, fading, senders, subclasses
 from jaxmcad.scenarios.facts import Facts, Sizes
 from jaxmcad.scenarios.trial import SIGNAL_STREAM, Channels, Signal, Trial, channels_given, received_given
+from jaxmcad.version import is_built_in
 
 _POWER_STREAM, _SEQUENCE_STREAM = 1 << 18, 1 << 19  # Folded into a trial's key, like `SIGNAL_STREAM`.
 _OFFSET_STREAM, _SIGHT_STREAM = 1 << 20, 1 << 21
@@ -367,7 +368,7 @@ def with_real_options(network: Network) -> Network:
     ours = [each.name for each in dataclasses.fields(network) if "help" in each.metadata and each.name not in counts]
     reals = jax.tree.map(lambda x: float(x) if isinstance(x, Integral) else x, {n: getattr(network, n) for n in ours})
     # A spread of 0 becomes None, which saves a draw. But a method of a user's subclass may expect a number.
-    if type(network).__module__.startswith("jaxmcad."):
+    if is_built_in(network):
         reals |= {name: reals[name] or None for name in ("power_error_db", "shadowing_db") if name in reals}
     vars(copy).update(vars(network), **reals)
     return copy

@@ -24,8 +24,10 @@ from jaxmcad.solvers.scoring import Search
 _NEAR = 1.0  # Newton steps start when the scaled distance is under this. It grows in a long run.
 _LARGEST_RADIUS = 0.5
 _PATIENCE = 8  # For so many iterations, wait for the free devices to fit the working set.
-_EARLY, _USUAL_RUN, _LONG_RUN = 12, 16, 24  # In iterations.
-_EARLY_OCCUPANCY = 1.25  # Early on, those with the least gradient can wait: most of them will not enter after all.
+_EARLY = 12  # For so many iterations, the free devices may overfill the working set,
+_EARLY_OCCUPANCY = 1.25  # by this factor. Those with the least gradient wait, and most of them stay on their bound.
+_USUAL_RUN = 16  # After so many iterations, `_lateness` grows.
+_LONG_RUN = 24  # After so many, the rough `tabled_hessian` is no longer used.
 
 
 class State(NamedTuple):
@@ -41,7 +43,8 @@ class FisherScoring(Solver):
     command_name: ClassVar = "fisher-scoring"
 
     def without_fallbacks(self) -> "Solver | None":
-        # JAX's search for NaN would take the mark of a missing fallback for a fault.
+        # `_WithoutFallbacks` gives NaN where it would need a rare path, and `solve` then runs this solver instead.
+        # But `jax_debug_nans` would stop at that NaN.
         return _WithoutFallbacks() if type(self) is FisherScoring and not jax.debug_nans.value else None
 
     def view(self, model: Model) -> Model:

@@ -16,6 +16,7 @@ import numpy as np
 from jaxmcad.detector import Detector
 from jaxmcad.detectors.functions import definition
 from jaxmcad.detectors.names import Choice
+from jaxmcad.version import is_built_in
 
 CODE = "code"  # Stands for what only a run can compare.
 TOL_OF = "the tolerance of detector "  # A name follows. Files of version 0.3.0 do not have this setting.
@@ -98,7 +99,7 @@ def describe(choice: Choice) -> str:
     """One of our detectors with the options that are not at their defaults, so that a new option changes nothing."""
     if isinstance(choice, str):
         return choice
-    if not (isinstance(choice, Detector) and type(choice).__module__.startswith("jaxmcad.")):
+    if not (isinstance(choice, Detector) and is_built_in(choice)):
         return CODE
     options = []
     for field in dataclasses.fields(choice):

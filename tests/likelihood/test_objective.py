@@ -100,7 +100,7 @@ def as_matrix(hessian, scale):
 
 @pytest.mark.parametrize("formed", [True, False], ids=["formed", "applied"])
 def test_the_hessian_equals_that_of_autodiff(formed, monkeypatch):
-    monkeypatch.setattr(costs, "forms_hessian", lambda *sizes: formed)
+    monkeypatch.setattr(costs, "builds_hessian_matrix", lambda *sizes: formed)
     problem, (*_, a), _ = random_case(1, *SHAPES[0])
 
     @jax.jit

@@ -10,6 +10,7 @@ from jaxmcad.scenarios.facts import Facts
 from jaxmcad.scenarios.network import Network, with_real_options
 from jaxmcad.studies.sources import function, traced
 from jaxmcad.studies.sources.traced import Traced
+from jaxmcad.version import is_built_in
 
 _FADING_OPTIONS = ("taps", "rician_factor_db")
 
@@ -34,7 +35,7 @@ class Source(NamedTuple):
 
     @property
     def is_ours(self) -> bool:
-        return isinstance(self.traceable, Network) and type(self.given).__module__.startswith("jaxmcad.")
+        return isinstance(self.traceable, Network) and is_built_in(self.given)
 
     def knowledge(self) -> Knowledge:
         """What a detector can be told."""
