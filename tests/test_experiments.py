@@ -26,7 +26,7 @@ def cells(output, start):
 
 
 def solvers_agree(made, _):
-    curves = made["study"].curves
+    curves = made.get("curves") or made["study"].curves
     assert all(len({curve.at(0.5) for curve in curves[at : at + 3]}) == 1 for at in range(0, len(curves), 3))
     assert not any(curve.unconverged for curve in curves)
 

@@ -14,7 +14,8 @@ for devices in sizes:
     # The paper gives L = 15 and 45 at the two ends. The K that can be detected grows as L², so L² is linear between.
     length = round(np.sqrt(15**2 + (45**2 - 15**2) * (devices - 100) / 900))
     length = 8 if flags.quick else length
-    study = mcad.monte_carlo(mcad.Scenario(int(devices), int(devices) // 10, length), solvers, trials=trials)
+    scenario = mcad.Scenario(int(devices), int(devices) // 10, length)
+    study = mcad.monte_carlo(scenario, solvers, trials=trials, output=flags.folder / f"figure1_{devices}.npz")
     print(f"N = {devices}, L = {length}\n{study}", flush=True)
     for curve in study.curves:
         times.setdefault(curve.detector, []).append(curve.seconds / curve.trials)

@@ -3,13 +3,18 @@
 import jaxmcad as mcad
 from experiments import common
 
-flags = common.flags(__doc__, trials=1000)
-scenario, trials = (mcad.Scenario(30, 3, 8), 2) if flags.quick else (mcad.Scenario(), flags.trials)
+flags = common.flags(__doc__, trials=4000, others=200)
+scenario = mcad.Scenario(30, 3, 8) if flags.quick else mcad.Scenario()
 solvers = [mcad.CoordinateDescent(), mcad.ActiveSet(), mcad.FisherScoring()]
-study = mcad.monte_carlo(scenario, solvers, trials=trials, sweep={"antennas": [512, 128, 64]})
-print(study)
+# Errors are rare with the paper's antennas, so that panel needs far more trials.
+PANELS = {"The paper's": ([512], flags.trials), "Fewer": ([128, 64], flags.others)}
 
 figure, axes = common.panels(2)
-for ax, curves, title in zip(axes, (study.curves[:3], study.curves[3:]), ("The paper's", "Fewer"), strict=True):
-    mcad.plot_errors(curves, ax).set_title(f"{title} antennas, {trials} trials")
+curves: list[mcad.ErrorCurve] = []
+for ax, (title, (antennas, trials)) in zip(axes, PANELS.items(), strict=True):
+    trials, output = 2 if flags.quick else trials, flags.folder / f"figure2_{antennas[0]}.npz"
+    study = mcad.monte_carlo(scenario, solvers, trials=trials, sweep={"antennas": antennas}, output=output)
+    print(study)
+    mcad.plot_errors(study, ax).set_title(f"{title} antennas, {trials:,} trials")
+    curves += study.curves
 common.save(figure, flags.folder / "figure2.png")
