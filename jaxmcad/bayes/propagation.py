@@ -165,7 +165,8 @@ def _with_sites(
     }
     status = first_of({**faults, **findings}, estimate.status)
     answer, _ = differentiable(sites, problem, prior, run, is_(status, Outcome.converged), is_wanted)
-    return _Ending(answer, jnp.where(jnp.isnan(run.answer.log_odds), jnp.nan, jnp.maximum(run.gap, swaps)), status)
+    disagreement = jnp.where(swaps > _LIKELIEST_SWAP, swaps, jnp.maximum(run.gap, swaps))
+    return _Ending(answer, jnp.where(jnp.isnan(run.answer.log_odds), jnp.nan, disagreement), status)
 
 
 @jax.jit

@@ -6,7 +6,7 @@ A swap with an uncertain column ignores how its neighbours would respond, so it 
 much alike. Then the neighbours hardly notice it.
 
 Such twins can go wrong in two more ways, and rounding decides which. They can switch on and off together for ever. Or
-they can settle at different probabilities, though the swap changes nothing. Both count as a swap at even odds.
+one can settle above the other, or above a half, though the swap changes nothing. Both count as a swap at even odds.
 """
 
 import jax
@@ -24,7 +24,8 @@ from jaxmcad.numerics.shapes import Scalar, Vector
 _CANDIDATES = 16  # Of each kind: surely on, uncertain and surely off.
 _SURE = 0.01
 _ALIKE = 0.9  # Random signatures of length L are so alike with a probability of 0.1 to the power of L − 1.
-_EVEN, _UNEQUAL = 0.02, 0.08  # If a swap changes the log odds so little, the probabilities must not differ so much.
+_EVEN = 0.02  # A swap that changes the log odds by less than this changes nothing.
+_MARGIN = 0.08  # By which a twin's probability may then be above the other's, or above a half.
 
 
 def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector, tol: Scalar) -> Vector:
@@ -65,7 +66,8 @@ def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector, tol
 
     was_on, was_off, are_twins = on[leaving, None], off[None, entering], is_alike[:, entering]
     trusted = is_rival[:, entering] & jnp.where(are_twins, was_on | was_off, was_on & was_off) & ~jnp.isnan(swap)
-    is_lopsided = are_twins & (abs(log_odds) < _EVEN) & (probability[leaving, None] - probability[entering] > _UNEQUAL)
-    swap = can_enter * jnp.where(is_lopsided, 0.5, jnp.where(trusted, swap, 0))
+    is_favoured = probability[leaving, None] > jnp.minimum(probability[entering], 0.5) + _MARGIN
+    is_arbitrary = are_twins & (abs(log_odds) < _EVEN) & is_favoured
+    swap = can_enter * jnp.where(is_arbitrary, 0.5, jnp.where(trusted, swap, 0))
     restless = jnp.where(is_moving & has_twin, 0.5, jnp.zeros_like(probability))
     return restless.at[leaving].max(swap.max(1)).at[entering].max(swap.max(0))

@@ -1,5 +1,6 @@
 """Expectation propagation with few antennas, and the choice between the two kinds of sites."""
 
+import functools
 import itertools
 
 import jax
@@ -79,10 +80,17 @@ def test_it_settles_and_is_calibrated_with_levels_at_many_stations_and_little_do
     Errors are rare and come in bursts, so it takes this many trials to know their ratio to about 0.05.
     """
     scenario = mcad.CellFree(200, 0, 10, 8, stations=10, activity_rate=0.1, sequences=2, power_error_db=2)
-    draws = [scenario.sample(jax.random.key(seed)) for seed in range(1500)]
-    results = [mcad.posterior(problem, EP(0.1, power=mcad.PowerPrior.log_normal(2))) for problem, _ in draws]
-    p, truth = np.array([result.probability for result in results]), np.array([truth for _, truth in draws])
-    assert np.mean([result.converged for result in results]) > 0.98
+    method = EP(0.1, power=mcad.PowerPrior.log_normal(2))
+
+    # The tests' quick compiling would make so many trials several times as slow.
+    @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 2})
+    def trial(seed):
+        problem, truth = scenario.sample(jax.random.key(seed))
+        result = mcad.posterior(problem, method)
+        return result.probability, truth, result.converged
+
+    p, truth, converged = map(np.array, zip(*map(trial, range(1500)), strict=True))
+    assert converged.mean() > 0.98
     assert 750 < np.sum((p > 0.5) != truth) < 1.3 * np.minimum(p, 1 - p).sum()
 
 

@@ -90,7 +90,8 @@ def test_it_is_seldom_quietly_sure_of_a_signature_that_is_nearly_anothers(antenn
 
 
 def test_it_is_never_quietly_sure_of_one_of_two_twins():
-    results, probability, truth = run(range(8), **REGIMES["duplicates"])
+    """Rounding decides how a run ends. Each seed from 10 on has oscillated, or settled with both twins near 0.7."""
+    results, probability, truth = run([*range(8), 10, 16, 25, 45, 55, 57, 84], **REGIMES["duplicates"])
     for result, found, first in zip(results, probability, truth.argmax(1), strict=True):
         twins = [first, first + 1]
         assert np.isfinite(found).all() and (not result.converged or abs(found[twins] - 0.5).max() < 0.1)
