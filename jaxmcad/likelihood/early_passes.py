@@ -1,8 +1,8 @@
 """Evaluations with fewer digits, while the optimum is still far away.
 
-Far from the optimum a larger rounding error does no harm, so fewer evaluations are refined. And with one station, the
-products are in float32, which is about twice as fast. An evaluation that turns out to need more digits is done again in
-float64, and so are all later ones.
+Far from the optimum a larger rounding error does no harm, so fewer evaluations are refined. And the largest products
+are in float32, which is about twice as fast: those with the signatures if there is one station, and those with the
+channels' means. An evaluation that turns out to need more digits is done again in float64, and so are all later ones.
 """
 
 import dataclasses
@@ -19,19 +19,40 @@ from jaxmcad.numerics.shapes import Flag, Matrices, Scalar, Vector
 from jaxmcad.numerics.tables import MixedRows, Rows
 
 _SHARE = 0.1  # Float32 serves while its error in f is under this share of the squared distance from the optimum.
-_SMALLEST = 2e5  # With a smaller D L², the products are too small a part of an iteration.
+_SMALLEST = 2e5  # With a smaller D L², or B D L M for the means, the products are too small a part of an iteration.
 
 
 def with_float32(model: Model) -> Model:
     """The model with its products in float32, if its size makes that pay and its dynamic range allows it."""
-    if not isinstance(model._table, Rows) or model.stations > 1 or model.upper.size * model.length**2 < _SMALLEST:
-        return model
+    table, mean, off = model._table, model._mean, jnp.array(False)
+    if isinstance(table, Rows) and model.stations == 1 and model.upper.size * model.length**2 >= _SMALLEST:
+        table = MixedRows.of(table, off)
+    if mean is not None and table is not None and model.taps == 1:  # There is a table only in float64.
+        mean = mean.with_single(model._columns, off) if model.upper.size * mean.residual.size >= _SMALLEST else mean
+    model = dataclasses.replace(model, _table=table, _mean=mean)
     # No Σ is known yet. The basis whitens the noise alone, and so has the largest error of any whitener.
-    return dataclasses.replace(model, _table=MixedRows.of(model._table, _error(model, model.basis) < _SHARE))
+    return _switched(model, _error(model, model.basis) < _SHARE)
 
 
 def is_on(model: Model) -> Flag:
-    return model._table.in_float32 if isinstance(model._table, MixedRows) else jnp.array(False)
+    flag = _flag(model)
+    return jnp.array(False) if flag is None else flag
+
+
+def _flag(model: Model) -> Flag | None:
+    """Whether the products are in float32, or None if the model has no such choice."""
+    if isinstance(model._table, MixedRows):
+        return model._table.in_float32
+    return None if model._mean is None or model._mean.single is None else model._mean.single.applies
+
+
+def _switched(model: Model, in_float32: Flag) -> Model:
+    table, mean = model._table, model._mean
+    if isinstance(table, MixedRows):
+        table = table._replace(in_float32=in_float32)
+    if mean is not None and mean.single is not None:
+        mean = mean._replace(single=mean.single._replace(applies=in_float32))
+    return dataclasses.replace(model, _table=table, _mean=mean)
 
 
 class _Attempt(NamedTuple):
@@ -42,19 +63,20 @@ class _Attempt(NamedTuple):
 
 def evaluate(model: Model, activity: Vector, tol: Scalar, in_float32: Flag, is_last: Flag) -> tuple[Point, Flag]:
     """The point, and whether the next one can be in float32. The last one of a run always has all its digits."""
-    table = model._table
-    if not isinstance(table, MixedRows):
+
+    def evaluated(model: Model) -> tuple[Point, Scalar]:
         point, growth = objective.evaluate_directly(model, activity)
-        # This is about twice the height of f over its minimum.
-        fall = jnp.where(is_last, 0, _capped_distance(model, point) ** 2)
-        return objective.refined(model, point, growth, stopping.ACCURACY * jnp.maximum(tol, fall)), jnp.array(False)
+        distance = _capped_distance(model, point)
+        fall = jnp.where(is_last, 0, distance**2)  # This is about twice the height of f over its minimum.
+        return objective.refined(model, point, growth, stopping.ACCURACY * jnp.maximum(tol, fall)), distance
+
+    if _flag(model) is None:
+        return evaluated(model)[0], jnp.array(False)
 
     def attempt(last: _Attempt) -> _Attempt:
-        switched = dataclasses.replace(model, _table=table._replace(in_float32=last.next_in_float32))
-        point = objective.evaluate(switched, activity, stopping.ACCURACY * tol)
+        point, distance = evaluated(_switched(model, last.next_in_float32))
         measure = stopping.distance(activity, point.gradient, point.scale, model.upper)
-        is_unconverged = point.is_finite & (measure >= tol)
-        distance, error = _capped_distance(model, point), _error(model, point.whitener)
+        is_unconverged, error = point.is_finite & (measure >= tol), _error(model, point.whitener)
         suffices = is_unconverged & (error < _SHARE * distance**2)
         # A Newton step takes the distance to about 0.3 times its square.
         will_suffice = is_unconverged & (error < _SHARE * (0.3 * distance**2) ** 2)
@@ -72,6 +94,10 @@ def _capped_distance(model: Model, point: Point) -> Scalar:
 
 
 def _error(model: Model, whitener: Matrices) -> Scalar:
-    """A bound on the error that float32 leaves in f: its precision, times the sizes of Σ and of Σ⁻¹."""
+    """A bound on the error that float32 leaves in f: its precision, times the sizes of Σ and of Σ⁻¹.
+
+    The means are amplitudes and not powers, so if they alone are rounded, the error grows only as the root of that.
+    """
     size = jnp.max(trace(model.covariance) + model.length)
-    return jnp.finfo(jnp.float32).eps * size * squared(whitener * model.used).sum(-2).max()
+    growth = size * squared(whitener * model.used).sum(-2).max()
+    return jnp.finfo(jnp.float32).eps * (growth if isinstance(model._table, MixedRows) else jnp.sqrt(growth))

@@ -21,10 +21,10 @@ Signal = Complex[Array, "B L M"]
 Parts = Float[Array, "B parts columns"]  # Each column's m has 2 M parts: first the real ones, and then the imaginary.
 
 
-class _FirstTap(NamedTuple):
-    """A line of sight is usually on the first tap alone. Then the products can leave the other taps out."""
+class Shortcut(NamedTuple):
+    """Operands with which the mean's two products are cheaper. They are used if the traced flag says so."""
 
-    is_alone: Flag
+    applies: Flag
     columns: Columns
     parts: Parts
 
@@ -35,7 +35,8 @@ class Mean(NamedTuple):
     parts: Parts
     power: Links  # ‖m‖², in the unit of the model's gains. Several taps are averaged, by the energy of their basis.
     residual: Signal  # E: Y in the model's basis, less the means that have been taken from it.
-    first_tap: _FirstTap | None = None
+    first_tap: Shortcut | None = None  # A line of sight is usually on the first tap alone.
+    single: Shortcut | None = None  # In float32, for `early_passes.py`.
 
     @classmethod
     def of(cls, problem: Problem, unit: Stations) -> "Mean | None":
@@ -61,7 +62,8 @@ class Mean(NamedTuple):
 
         def of(columns: Columns, parts: Parts) -> Signal:
             # Of shape (B, 2 L, 2 M): the real and imaginary columns, times the real and imaginary means.
-            both = (parts @ (jnp.concatenate(columns, -2) * _by_column(activity, parts)[..., None, :]).mT).mT
+            weights = _by_column(activity, parts)[..., None, :].astype(parts.dtype)
+            both = (parts @ (jnp.concatenate(columns, -2) * weights).mT).mT.astype(self.parts.dtype)
             (real_real, real_imag), (imag_real, imag_imag) = (jnp.split(rows, 2, -1) for rows in jnp.split(both, 2, -2))
             return lax.complex(real_real - imag_imag, real_imag + imag_real)
 
@@ -69,33 +71,39 @@ class Mean(NamedTuple):
 
     def correlations(self, columns: Columns, signal: Signal) -> Links:
         """Re tr(signalᴴ F_n m_n) for each device, which is the transpose of `signal`."""
-        blocks = jnp.block([[signal.real, signal.imag], [signal.imag, -signal.real]]).astype(self.parts.dtype)
+        blocks = jnp.block([[signal.real, signal.imag], [signal.imag, -signal.real]])
 
         def of(columns: Columns, parts: Parts) -> Links:
-            by_column = products.sum_of_rows(products.plain_product(blocks, parts) * jnp.concatenate(columns, -2))
-            return by_column.reshape(*self.power.shape, -1).sum(-1)
+            terms = products.plain_product(blocks.astype(parts.dtype), parts) * jnp.concatenate(columns, -2)
+            return products.sum_of_rows(terms).reshape(*self.power.shape, -1).sum(-1).astype(self.parts.dtype)
 
         return self._apply(of, columns)
 
     def _apply(self, product: Callable[[Columns, Parts], Array], columns: Columns) -> Array:
-        if self.first_tap is None:
+        shortcut = self.first_tap or self.single
+        if shortcut is None:
             return product(columns, self.parts)
-        is_alone, its_columns, its_parts = self.first_tap
-        needs_all = in_any_instance(~is_alone)
+        applies, its_columns, its_parts = shortcut
+        needs_all = in_any_instance(~applies)
         return lax.cond(needs_all, lambda: product(columns, self.parts), lambda: product(its_columns, its_parts))
 
     def with_first_tap(self, columns: Columns, taps: int) -> "Mean":
         """Faster, but wrong in its derivatives by the other taps' means."""
         is_alone = ~jnp.any((self.parts != 0) & (jnp.arange(self.parts.shape[-1]) % taps > 0))
         first = lax.optimization_barrier(jax.tree.map(lambda each: each[..., ::taps], (columns, self.parts)))
-        return self._replace(first_tap=_FirstTap(is_alone, *first))
+        return self._replace(first_tap=Shortcut(is_alone, *first))
+
+    def with_single(self, columns: Columns, applies: Flag) -> "Mean":
+        return self._replace(single=Shortcut(applies, columns.astype(jnp.float32), self.parts.astype(jnp.float32)))
+
+    def without_shortcuts(self) -> "Mean":
+        """They hold columns, and so belong to one basis."""
+        return Mean(self.parts, self.power, self.residual)
 
     def among(self, devices: Chosen, columns: Int[Array, "columns"]) -> "Mean":
         first = self.first_tap
         if first is not None:
-            first = _FirstTap(
-                first.is_alone, products.among(first.columns, devices), products.take(first.parts, devices)
-            )
+            first = Shortcut(first.applies, products.among(first.columns, devices), products.take(first.parts, devices))
         return Mean(products.take(self.parts, columns), self.power[:, devices], self.residual, first)
 
     def in_float32(self, factors: Links) -> "Mean":
@@ -106,7 +114,7 @@ class Mean(NamedTuple):
 
         first = self.first_tap
         if first is not None:
-            first = _FirstTap(first.is_alone, first.columns.astype(jnp.float32), scaled(first.parts))
+            first = Shortcut(first.applies, first.columns.astype(jnp.float32), scaled(first.parts))
         return self._replace(parts=scaled(self.parts), first_tap=first)
 
     def by_tap(self) -> "Mean":

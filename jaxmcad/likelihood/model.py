@@ -194,7 +194,7 @@ class Model(eqx.Module):
         )
         if self._mean is None:
             return moved
-        moved = dataclasses.replace(moved, _mean=self._mean._replace(first_tap=None))
+        moved = dataclasses.replace(moved, _mean=self._mean.without_shortcuts())
         return moved._with_residual(lower @ self._mean.residual)
 
     def data_and_noise(self) -> Matrices:

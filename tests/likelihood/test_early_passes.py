@@ -1,25 +1,26 @@
-"""With one station and a large enough problem, the default solver takes its first products in float32."""
+"""On a large enough problem with one station or with means, the default solver's first products are in float32."""
 
+import fading
 import jax
 import numpy as np
 import plain
 import pytest
 
 import jaxmcad as mcad
+from jaxmcad.likelihood.mean import Mean
 from jaxmcad.numerics.tables import MixedRows
 from jaxmcad.programs.compiling import traced_anew
 
 DEVICES, LENGTH = 600, 20  # Enough devices for the products to go by blocks too.
 
 
-@pytest.fixture(scope="module")
-def solve():
-    """The solution, and for each evaluation whether its products were in float32."""
-    flags, real = [], MixedRows.forms
+def recording(problem, owner, method, flag_of):
+    """A function that gives the solution, and for each evaluation whether its products were in float32."""
+    flags, real = [], getattr(owner, method)
 
-    def forms(self, hermitian):
-        jax.debug.callback(lambda flag: flags.append(bool(flag)), self.in_float32)
-        return real(self, hermitian)
+    def recorded(self, *arguments):
+        jax.debug.callback(lambda flag: flags.append(bool(flag)), flag_of(self))
+        return real(self, *arguments)
 
     def solve(problem):
         flags.clear()
@@ -29,9 +30,23 @@ def solve():
 
     # The program is kept here, since JAX's caches may be emptied between two tests.
     with pytest.MonkeyPatch.context() as patch, traced_anew():
-        patch.setattr(MixedRows, "forms", forms)
-        program = jax.jit(mcad.solve).lower(mcad.Problem(*instance(0, 1.0), upper=np.inf)).compile()
+        patch.setattr(owner, method, recorded)
+        program = jax.jit(mcad.solve).lower(problem).compile()
     return solve
+
+
+@pytest.fixture(scope="module")
+def solve():
+    return recording(mcad.Problem(*instance(0, 1.0), upper=np.inf), MixedRows, "forms", lambda rows: rows.in_float32)
+
+
+@pytest.fixture(scope="module")
+def solve_with_means():
+    return recording(with_means(0, 0).problem(), Mean, "signal", lambda mean: mean.single and mean.single.applies)
+
+
+def with_means(seed, strongest_db):
+    return fading.draw("mean", seed, B=2, D=520, L=10, M=20, db=(-10, strongest_db), rate=0.015)
 
 
 def instance(seed, strongest):
@@ -51,3 +66,16 @@ def test_the_answer_is_that_of_float64(solve, seed, strongest, in_float32):
     assert solution.converged and plain.scaled_residual(S, G, C, a, np.inf) < 1e-3
     assert solution.residual == pytest.approx(plain.residual(S, G, C, a, np.inf), abs=1e-7)
     assert solution.objective == pytest.approx(plain.objective(S, G, C, a), abs=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("strongest_db", "unit"), [(0, 1.0), (40, 1.0), (0, 1e20), (0, 1e-20)])
+def test_with_means_the_answer_is_that_of_float64(solve_with_means, seed, strongest_db, unit):
+    case = with_means(seed, strongest_db)
+    scaled = case._replace(S=case.S * unit, G=case.G / unit**2, mean=case.mean / unit)
+    solution, flags = solve_with_means(scaled.problem())
+    assert sum(flags) > 2 and not flags[-1]
+    a = np.asarray(solution.activity)
+    assert solution.converged and case.residual(a) < 1e-3
+    assert solution.objective == pytest.approx(case.objective(a), abs=1e-8)
