@@ -9,10 +9,12 @@ Such twins can go wrong in two more ways, and rounding decides which. They can s
 one can settle above the other, or above a half, though the swap changes nothing. Both count as a swap at even odds.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmcad.bayes.iteration import Run
 from jaxmcad.bayes.prior import Prior
@@ -28,20 +30,55 @@ _EVEN = 0.02  # A swap that changes the log odds by less than this changes nothi
 _MARGIN = 0.08  # By which a twin's probability may then be above the other's, or above a half.
 
 
+class _Candidates(NamedTuple):
+    """The columns that may leave, and those that may enter."""
+
+    leaving: Int[Array, "F"]
+    entering: Int[Array, "F"]
+    can_swap: Bool[Array, "F F"]
+    are_twins: Bool[Array, "F F"]
+    has_twin: Bool[Array, "D"]
+
+
 def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector, tol: Scalar) -> Vector:
     """For each column, the probability of its best swap against the present beliefs alone. A swap keeps the level."""
-    probability, rate = jax.nn.sigmoid(run.answer.log_odds), run.answer.rate
-    activity = run.belief.activity.reshape(model.stations, -1, estimate.size).mean(1)  # Over a device's taps.
-    count = min(_CANDIDATES, estimate.size)
-    surprise = abs(probability - jnp.minimum(estimate / prior.power.levels.min(), 1))
-    is_moving = run.gap >= tol
+    probability, is_moving = jax.nn.sigmoid(run.answer.log_odds), run.gap >= tol
     on, off = (probability > 1 - _SURE) & ~is_moving, (probability < _SURE) & ~is_moving
+    surprise = abs(probability - jnp.minimum(estimate / prior.power.levels.min(), 1))
+    leaving, entering, can_swap, are_twins, has_twin = _candidates(model, probability, surprise, on, off, is_moving)
+    log_odds = _log_odds_of_swaps(model, prior, run, leaving, entering)
+
+    # The entering column's device must be silent, unless it is the leaving column's too.
+    same_device = leaving[:, None] // prior.sequences == entering // prior.sequences
+    silent = 1 - prior.by_column(prior.by_device(probability).sum(1))[entering]
+    swap = jax.nn.sigmoid(jnp.log(probability[leaving, None] * jnp.where(same_device, 1, silent)) + log_odds)
+    was_on, was_off = on[leaving, None], off[None, entering]
+    is_trusted = jnp.where(are_twins, was_on | was_off, was_on & was_off) & ~jnp.isnan(swap)
+
+    # Twins that settled arbitrarily, and twins that never settled.
+    is_favoured = probability[leaving, None] > jnp.minimum(probability[entering], 0.5) + _MARGIN
+    is_arbitrary = are_twins & (abs(log_odds) < _EVEN) & is_favoured
+    restless = jnp.where(is_moving & has_twin, 0.5, jnp.zeros_like(probability))
+
+    swap = can_swap * jnp.where(is_arbitrary, 0.5, jnp.where(is_trusted, swap, 0))
+    return restless.at[leaving].max(swap.max(1)).at[entering].max(swap.max(0))
+
+
+def _candidates(
+    model: Model,
+    probability: Vector,
+    surprise: Vector,
+    on: Bool[Array, "D"],
+    off: Bool[Array, "D"],
+    is_moving: Bool[Array, "D"],
+) -> _Candidates:
+    """`surprise` is how far each probability is from the likelihood estimate."""
     is_heard, uncertain = model.is_heard(), ~on & ~off
 
     def best(kinds: list[Array], ranks: list[Vector]) -> tuple[Bool[Array, "F"], Int[Array, "F"]]:
         """The columns of each kind with the highest ranks, and whether there were so many."""
         masked = jnp.where(jnp.stack(kinds) & is_heard, jnp.stack(ranks), -1)
-        scores, columns = lax.top_k(masked.astype(jnp.float32), count)
+        scores, columns = lax.top_k(masked.astype(jnp.float32), min(_CANDIDATES, on.size))
         return scores.ravel() >= 0, columns.ravel()
 
     # An uncertain column can leave or enter. One that is like a leaving column comes first.
@@ -52,22 +89,18 @@ def swap_probability(model: Model, prior: Prior, run: Run, estimate: Vector, tol
     is_alike = is_rival & (likeness(model, leaving) > _ALIKE)
     has_twin = is_alike.any(0)
     can_enter, entering = best([uncertain, off], [probability + has_twin, surprise + has_twin])
+    return _Candidates(leaving, entering, is_rival[:, entering] & can_enter, is_alike[:, entering], has_twin)
+
+
+def _log_odds_of_swaps(
+    model: Model, prior: Prior, run: Run, leaving: Int[Array, "F"], entering: Int[Array, "F"]
+) -> Float[Array, "F F"]:
+    """Of swapped to unswapped, from the exact likelihood and the prior."""
+    probability = jax.nn.sigmoid(run.answer.log_odds)
+    activity = run.belief.activity.reshape(model.stations, -1, probability.size).mean(1)  # Over a device's taps.
     level, swapped = divide(run.answer.power, probability)[leaving, None], jnp.array([1, 0])[:, None, None, None]
     first = (1 - swapped) * level - activity[:, leaving, None]
     second = swapped * level - activity[:, None, entering]
     after, before = pair_changes(model, activity, run.whitener, (leaving, entering), first, second)
-    log_prior = jnp.broadcast_to(prior.by_column(prior.sequence_log_odds(rate)), probability.shape)
-    log_odds = log_prior[None, entering] - log_prior[leaving, None] - (after - before)  # Of swapped to unswapped.
-
-    # The entering column's device must be silent, unless it is the leaving column's too.
-    same_device = leaving[:, None] // prior.sequences == entering // prior.sequences
-    silent = 1 - prior.by_column(prior.by_device(probability).sum(1))[entering]
-    swap = jax.nn.sigmoid(jnp.log(probability[leaving, None] * jnp.where(same_device, 1, silent)) + log_odds)
-
-    was_on, was_off, are_twins = on[leaving, None], off[None, entering], is_alike[:, entering]
-    trusted = is_rival[:, entering] & jnp.where(are_twins, was_on | was_off, was_on & was_off) & ~jnp.isnan(swap)
-    is_favoured = probability[leaving, None] > jnp.minimum(probability[entering], 0.5) + _MARGIN
-    is_arbitrary = are_twins & (abs(log_odds) < _EVEN) & is_favoured
-    swap = can_enter * jnp.where(is_arbitrary, 0.5, jnp.where(trusted, swap, 0))
-    restless = jnp.where(is_moving & has_twin, 0.5, jnp.zeros_like(probability))
-    return restless.at[leaving].max(swap.max(1)).at[entering].max(swap.max(0))
+    log_prior = jnp.broadcast_to(prior.by_column(prior.sequence_log_odds(run.answer.rate)), probability.shape)
+    return log_prior[None, entering] - log_prior[leaving, None] - (after - before)
