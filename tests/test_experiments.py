@@ -49,6 +49,13 @@ def both_methods_expect_their_errors(made, _):
         assert errors > 20 and errors == pytest.approx(expected, rel=0.3)
 
 
+def with_few_antennas_only_sites_on_the_channels_expect_their_errors(_, output):
+    (made, expected, *_), (other_made, other_expected, *_) = (
+        map(int, cell.split(", ")) for cell in cells(output, "2 ")[1:]
+    )
+    assert made == pytest.approx(expected, rel=0.3) and other_made > 1.3 * other_expected
+
+
 def only_mistakes_are_warned_of(_, output):
     assert (cells(output, "none")[1], cells(output, "gains 60 dB")[1]) == ("0, 0", "100, 100")
 
@@ -135,6 +142,7 @@ CHECKS = {
     "detectors.sequences": far_better_than_guessing,
     "detectors.propagation": posterior_is_near_the_sampler,
     "detectors.calibration": both_methods_expect_their_errors,
+    "detectors.sites": with_few_antennas_only_sites_on_the_channels_expect_their_errors,
     "detectors.fit_check": only_mistakes_are_warned_of,
     "learning.signature_design": signatures_change_and_keep_their_energy,
     "learning.power_control": powers_change_and_stay_under_the_peak,

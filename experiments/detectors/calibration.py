@@ -23,7 +23,8 @@ def counts(found: mcad.Detection, trial: mcad.Trial) -> dict[str, float]:
 
 
 metrics = {name: lambda *given, name=name: counts(*given)[name] for name in ("made", "expected", "sure")}
-study = mcad.monte_carlo(scenario, methods, trials=trials, sweep=grid, metrics=metrics)
+output = flags.folder / "calibration.npz"
+study = mcad.monte_carlo(scenario, methods, trials=trials, sweep=grid, metrics=metrics, output=output)
 
 
 def totals(method: str, **point: float) -> np.ndarray:

@@ -36,7 +36,8 @@ for name, (scenario, detectors, sweep) in settings.items():
 
 figure, (left, right) = panels(2)
 shown = 8 if options.quick else 64
-mcad.plot_errors([curve for curve in studies[0].curves if curve.point["antennas"] == shown], left)
+at_shown = (curve for curve in studies[0].curves if curve.point["antennas"] == shown)
+mcad.plot_errors([dataclasses.replace(curve, point={}) for curve in at_shown], left)  # The title has the point.
 left.set_title(f"M = {shown}")
 with_errors = tuple(curve for curve in studies[0].curves if curve.point["antennas"] < 512)
 mcad.plot_sweep(dataclasses.replace(studies[0], curves=with_errors), "equal_error_rate", right)

@@ -98,9 +98,9 @@ def plot_sweep(
     if not studies or not all(isinstance(each, Study) for each in studies):
         raise TypeError("study must be a Study, or a list of them.")
     for each in studies:
-        if metric not in (names := (*recorded(each.curves), *_RATES)):
+        if metric not in (known := (*recorded(each.curves), *_RATES)):
             hint = ", which needs monte_carlo(..., channels=True)" * (metric == "channel_error")
-            raise ValueError(f"metric must be one of {', '.join(names)}, not {metric!r}{hint}.")
+            raise ValueError(f"metric must be one of {', '.join(known)}, not {metric!r}{hint}.")
         against = _swept_parameter(each, against)
     if false_alarm is not None and metric != "missed_detection":
         raise ValueError(f"false_alarm goes with the metric 'missed_detection', not with {metric!r}.")
@@ -119,7 +119,8 @@ def plot_sweep(
         swept = (np.asarray(line.get_xdata()).tolist() for line in ax.lines if line.get_gid() == _SWEPT)
         tick(ax, sorted({curve.point[parameter] for curve in every}.union(*swept)))
     where = "at 0.5" if false_alarm is None else f"at a false-alarm rate of {false_alarm:g}"
-    name = f"{metric.replace('_', ' ')} {where}" if metric in _RATES else title(metric)
+    names = {rate: f"{rate.replace('_', ' ')} {where}" for rate in _RATES} | {"top_k_miss": "top-K miss"}
+    name = names.get(metric, title(metric))
     ax.set(xlabel=as_text(axis_title(parameter)), ylabel=as_text(name[:1].upper() + name[1:]))
     if logarithmic and ax.dataLim.y1 > 0:
         ax.set_yscale("log")

@@ -62,12 +62,17 @@ def draw_line(ax: "Axes", x: Any, y: Any, logarithmic: bool, **style: Any) -> No
 
 
 def _coincide(first: Float[np.ndarray, "points 2"], second: Float[np.ndarray, "others 2"], logarithmic: bool) -> bool:
-    first, second = (points[np.isfinite(points).all(1)] for points in (first, second))
-    if min(len(first), len(second)) < 2:
+    (x, y), (other_x, other_y) = _lowest_at_each_x(first), _lowest_at_each_x(second)
+    if min(len(x), len(other_x)) < 2:
         return False
-    x, y = first[np.lexsort((-first[:, 1], first[:, 0]))].T
-    gaps = abs(np.interp(second[:, 0], x, y, left=np.inf, right=np.inf) - second[:, 1])
-    return bool(np.median(gaps - (0.02 * second[:, 1] if logarithmic else 0.005 * np.ptp(y))) <= 0)
+    gaps = abs(np.interp(other_x, x, y, left=np.inf, right=np.inf) - other_y)
+    return bool(np.median(gaps - (0.02 * other_y if logarithmic else 0.005 * np.ptp(y))) <= 0)
+
+
+def _lowest_at_each_x(points: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, "2 places"]:
+    """An error curve is a staircase, and its upright parts can hold most of its points."""
+    ordered = np.unique(points[np.isfinite(points).all(1)], axis=0)
+    return ordered[np.unique(ordered[:, 0], return_index=True)[1]].T
 
 
 def add_intervals(ax: "Axes", artist: Any, x: Any, rate: Rate, logarithmic: bool) -> None:

@@ -67,7 +67,7 @@ def monte_carlo(
             the scenario, `tol`, `max_iterations`, or a parameter of your detector that has no default.
         network_seed: Holds positions, shadowing and signatures at those of `jax.random.key(network_seed)`.
         target_errors: Ends a point early, once every detector has made this many errors: at threshold 0.5, or
-            top-k misses if its scores are not activities or probabilities.
+            top-K misses if its scores are not activities or probabilities.
         channels: Whether to record each curve's `channel_error`.
         tol: If you give it, it replaces the tolerance of every detector that iterates.
         max_iterations: If you give it, it replaces the iteration limit of every detector that iterates.

@@ -39,7 +39,7 @@ def test_a_function_from_a_file_is_swept_plotted_and_resumed_until_it_changes(ru
     flags = [*CELL, "--solver", "mine.py:matched", "--sweep", "snr-db", "-10,-5", "20", "--output", "study.npz"]
     status, text, _ = run(*flags, "--plot", "sweep.svg", "--metric", "top-k-miss")
     assert status == 0 and "mine.py:matched, snr_db=[-10.0, -5.0]" in text
-    assert all(label in (tmp_path / "sweep.svg").read_text() for label in ("Top-k miss", "SNR (dB)"))
+    assert all(label in (tmp_path / "sweep.svg").read_text() for label in ("Top-K miss", "SNR (dB)"))
     (tmp_path / "mine.py").write_text(MINE, "utf-8-sig", newline="\r\n")  # Saved again on Windows.
     assert run(*flags, "--trials", 7)[0] == 0 and mcad.load_study("study.npz").curve(snr_db=20).trials == 7
     (tmp_path / "mine.py").write_text(MINE.replace("** 2", "** 4"))

@@ -111,6 +111,13 @@ def test_a_covered_curve_shows_on_both_sides(plot):
     assert covered > cover + 1 and cover == other
 
 
+def test_a_covered_curve_shows_if_most_of_its_points_are_on_upright_steps(ax):
+    truth, scores = np.arange(206) < 200, np.r_[np.linspace(0.01, 0.9, 200), 0.1, 0.3, 0.5, 0.7, 0.95, 0]
+    curve = mcad.ErrorCurve.from_scores(scores[None], truth[None])
+    lines = mcad.plot_errors([curve] * 3, ax).lines
+    assert np.all(np.diff([line.get_linewidth() for line in lines]) < -1)
+
+
 @pytest.mark.parametrize("is_ours", [True, False])
 def test_a_pdf_has_no_type_3_fonts_and_no_setting_changes(ax, is_ours):
     figure = mcad.plot_errors(swept(("a", {}, 1)), None if is_ours else ax).figure
