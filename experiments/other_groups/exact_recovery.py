@@ -30,8 +30,10 @@ study = mcad.monte_carlo(scenario, detectors, trials=trials, sweep=sweep, output
 figure, axes = common.panels(2)
 for index, (ax, (name, values)) in enumerate(zip(axes, PUBLISHED.items(), strict=True)):
     mcad.plot_sweep(dataclasses.replace(study, curves=study.curves[index::2]), "exact_recovery", ax)
-    for line in ax.lines:  # The title has the detector's name.
-        line.set_label(line.get_label().removeprefix(f"{name}, "))
+    # The title has the detector's name, so the colours are free to show K.
+    for number, (line, bars) in enumerate(zip(ax.lines, ax.collections, strict=True)):
+        line.set(label=line.get_label().replace(f"{name}, active", "K"), **common.line(number))
+        bars.set_color(line.get_color())
     ax.plot([M for _, M in values], list(values.values()), "kx", label="Published")
     ax.set_title(f"{name}, {trials} trials")
 common.save(figure, flags.folder / "exact_recovery.png")

@@ -60,6 +60,7 @@ ax.plot(dense, [closed_form(length) for length in dense], label="Closed form", *
 low, median, high = np.transpose(quartiles)
 ax.errorbar(program_lengths, median, [median - low, high - median], fmt="k.", capsize=4, label="Linear program")
 ax.set(xlabel="Signature length, L", ylabel="Active devices, K", yscale="log")
+ax.set_xticks(lengths)
 ax.set_yticks(actives, map(str, actives))
 ax.minorticks_off()
 ax.set_title(f"D = {D:,}, M = {scenario.antennas:,}")
