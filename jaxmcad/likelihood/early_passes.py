@@ -24,11 +24,11 @@ _SMALLEST = 2e5  # With a smaller D L², or B D L M for the means, the products 
 
 def with_float32(model: Model) -> Model:
     """The model with its products in float32, if its size makes that pay and its dynamic range allows it."""
-    table, mean, off = model._table, model._mean, jnp.array(False)
+    table, mean = model._table, model._mean
     if isinstance(table, Rows) and model.stations == 1 and model.upper.size * model.length**2 >= _SMALLEST:
-        table = MixedRows.of(table, off)
-    if mean is not None and table is not None and model.taps == 1:  # There is a table only in float64.
-        mean = mean.with_single(model._columns, off) if model.upper.size * mean.residual.size >= _SMALLEST else mean
+        table = MixedRows.of(table, jnp.array(False))
+    if mean is not None and model.weights.dtype == jnp.float64 and model.upper.size * mean.residual.size >= _SMALLEST:
+        mean = mean.with_single(model._columns)
     model = dataclasses.replace(model, _table=table, _mean=mean)
     # No Σ is known yet. The basis whitens the noise alone, and so has the largest error of any whitener.
     return _switched(model, _error(model, model.basis) < _SHARE)
@@ -50,9 +50,7 @@ def _switched(model: Model, in_float32: Flag) -> Model:
     table, mean = model._table, model._mean
     if isinstance(table, MixedRows):
         table = table._replace(in_float32=in_float32)
-    if mean is not None and mean.single is not None:
-        mean = mean._replace(single=mean.single._replace(applies=in_float32))
-    return dataclasses.replace(model, _table=table, _mean=mean)
+    return dataclasses.replace(model, _table=table, _mean=None if mean is None else mean.switched(in_float32))
 
 
 class _Attempt(NamedTuple):

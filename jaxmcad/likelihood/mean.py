@@ -80,12 +80,14 @@ class Mean(NamedTuple):
         return self._apply(of, columns)
 
     def _apply(self, product: Callable[[Columns, Parts], Array], columns: Columns) -> Array:
-        shortcut = self.first_tap or self.single
-        if shortcut is None:
-            return product(columns, self.parts)
-        applies, its_columns, its_parts = shortcut
-        needs_all = in_any_instance(~applies)
-        return lax.cond(needs_all, lambda: product(columns, self.parts), lambda: product(its_columns, its_parts))
+        def by_first_that_applies(shortcuts: list[Shortcut]) -> Array:
+            if not shortcuts:
+                return product(columns, self.parts)
+            (applies, its_columns, its_parts), *others = shortcuts
+            fails = in_any_instance(~applies)
+            return lax.cond(fails, lambda: by_first_that_applies(others), lambda: product(its_columns, its_parts))
+
+        return by_first_that_applies([each for each in (self.single, self.first_tap) if each is not None])
 
     def with_first_tap(self, columns: Columns, taps: int) -> "Mean":
         """Faster, but wrong in its derivatives by the other taps' means."""
@@ -93,8 +95,16 @@ class Mean(NamedTuple):
         first = lax.optimization_barrier(jax.tree.map(lambda each: each[..., ::taps], (columns, self.parts)))
         return self._replace(first_tap=Shortcut(is_alone, *first))
 
-    def with_single(self, columns: Columns, applies: Flag) -> "Mean":
-        return self._replace(single=Shortcut(applies, columns.astype(jnp.float32), self.parts.astype(jnp.float32)))
+    def with_single(self, columns: Columns) -> "Mean":
+        """With a float32 copy of the cheapest operands, which `switched` turns on."""
+        _, columns, parts = self.first_tap or (None, columns, self.parts)
+        return self._replace(single=Shortcut(jnp.array(False), columns.astype(jnp.float32), parts.astype(jnp.float32)))
+
+    def switched(self, in_float32: Flag) -> "Mean":
+        if self.single is None:
+            return self
+        applies = in_float32 if self.first_tap is None else in_float32 & self.first_tap.applies
+        return self._replace(single=self.single._replace(applies=applies))
 
     def without_shortcuts(self) -> "Mean":
         """They hold columns, and so belong to one basis."""

@@ -42,7 +42,11 @@ def solve():
 
 @pytest.fixture(scope="module")
 def solve_with_means():
-    return recording(with_means(0, 0).problem(), Mean, "signal", lambda mean: mean.single and mean.single.applies)
+    return recording(with_means(0, 0).problem(), Mean, "signal", is_in_float32)
+
+
+def is_in_float32(mean):
+    return mean.single is not None and mean.single.applies
 
 
 def with_means(seed, strongest_db):
@@ -79,3 +83,13 @@ def test_with_means_the_answer_is_that_of_float64(solve_with_means, seed, strong
     a = np.asarray(solution.activity)
     assert solution.converged and case.residual(a) < 1e-3
     assert solution.objective == pytest.approx(case.objective(a), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_with_taps_only_a_mean_on_the_first_tap_alone_is_taken_in_float32():
+    cases = [fading.draw(kind, B=2, D=520, L=10, M=20, rate=0.015) for kind in ("line of sight", "means on all taps")]
+    solve = recording(cases[0].problem(), Mean, "signal", is_in_float32)
+    for case, in_float32 in zip(cases, (True, False), strict=True):
+        solution, flags = solve(case.problem())
+        assert any(flags) == in_float32 and solution.converged and solution.iterations < 20
+        assert case.residual(np.asarray(solution.activity)) < 1e-3
