@@ -8,13 +8,13 @@ from experiments import common
 
 flags = common.flags(__doc__, trials=40)
 RATE = 0.1
-devices, length, antennas = (24, 6, [2]) if flags.quick else (200, 16, [1, 4, 8, 10, 12, 16, 32])
+trials, antennas = (8, [2]) if flags.quick else (flags.trials, [1, 4, 8, 10, 12, 16, 32])
 
 
 def counts(scenario: mcad.SingleCell, on_channels: bool) -> np.ndarray:
     """The errors at 0.5, those expected, those at odds of over 1,000 to 1, and the trials that did not converge."""
     method, totals = mcad.ExpectationPropagation(RATE, _has_few_antennas=on_channels), np.zeros(4)
-    for seed in range(flags.trials):
+    for seed in range(trials):
         problem, truth = scenario.sample(jax.random.key(seed))
         found = jax.device_get(mcad.posterior(problem, method))
         doubt, wrong = np.minimum(found.probability, 1 - found.probability), (found.probability > 0.5) != truth
@@ -24,7 +24,7 @@ def counts(scenario: mcad.SingleCell, on_channels: bool) -> np.ndarray:
 
 print("| M | sites on the channels | sites on the activities |\n|---|---|---|")
 for count in antennas:
-    scenario = mcad.SingleCell(devices, 0, length, count, snr_db=10, activity_rate=RATE)
+    scenario = mcad.SingleCell(200, 0, 16, count, snr_db=10, activity_rate=RATE)
     cells = (", ".join(f"{total:.0f}" for total in counts(scenario, on_channels)) for on_channels in (True, False))
     print(f"| {count} | {' | '.join(cells)} |", flush=True)
 
