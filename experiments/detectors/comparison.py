@@ -1,5 +1,7 @@
 """All detectors on the same instances: with more active devices than symbols, and with fewer."""
 
+import dataclasses
+
 import jaxmcad as mcad
 from experiments import common
 
@@ -17,10 +19,22 @@ settings = {
 if flags.quick:
     settings = {"one_cell": (mcad.SingleCell(100, 4, 16, 8), ["message-passing", "matching-pursuit"], 5)}
 
+# The other solvers of the likelihood have the curve of the first, and matching pursuit scores only K devices.
+DRAWN = {
+    "fisher-scoring": "FisherScoring",
+    "expectation-propagation": "ExpectationPropagation",
+    "message-passing": "MessagePassing",
+    "least-squares": "LeastSquares",
+    "posterior": "Gibbs",
+    "non-cooperative": "NonCooperative",
+}
+
 figure, axes = common.panels(2)
+figure.set_figheight(4)
 for ax, (name, (scenario, detectors, trials)) in zip(axes, settings.items(), strict=False):
     study = mcad.monte_carlo(scenario, detectors, trials=trials, channels=True, output=flags.folder / f"{name}.npz")
     print(study)
-    mcad.plot_errors(study, ax)
+    drawn = (each for each in DRAWN if each in detectors)
+    mcad.plot_errors([dataclasses.replace(study.curve(each), detector=DRAWN[each]) for each in drawn], ax)
     ax.set(xlim=(1e-4, 1), ylim=(1e-4, 1), title=f"{name.replace('_', ' ').capitalize()}, {trials} trials")
 common.save(figure, flags.folder / "comparison.png")
