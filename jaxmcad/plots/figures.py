@@ -58,9 +58,9 @@ def plot_errors(
             style |= {"marker": "v", "linestyle": ""}
             ax.plot(*[curve.equal_error_rate.high] * 2, label=f"{name}: no error, upper bound", **style)
             continue
-        # Each line's markers start at another place, so that those of equal curves do not cover each other.
+        # Each line's markers have another spacing, so that those of equal curves do not cover each other.
         is_short = len(set(zip(false, missed.estimate, strict=True))) < 4
-        marked = None if is_short else (0.04 * (len(ax.lines) % 4), 0.16)
+        marked = None if is_short else 0.13 + 0.02 * (len(ax.lines) % 4)
         draw_line(ax, false, missed.estimate, True, label=name, markevery=marked, **style)
         if intervals:
             outline = np.r_[np.c_[false, missed.low], np.c_[false, missed.high][::-1]]

@@ -118,6 +118,20 @@ def test_a_covered_curve_shows_if_most_of_its_points_are_on_upright_steps(ax):
     assert np.all(np.diff([line.get_linewidth() for line in lines]) < -1)
 
 
+@pytest.mark.parametrize("lines_before", range(4))
+def test_a_curve_that_is_short_on_the_page_has_a_marker(ax, lines_before):
+    for _ in range(lines_before):
+        ax.plot([], [])
+    line = mcad.plot_errors(swept(("a", {}, 1)), ax).lines[-1]
+    ax.set(xlim=(1e-150, 1), ylim=(1e-150, 1))
+    pictures = []
+    for marker in (line.get_marker(), ""):
+        line.set_marker(marker)  # The legend keeps its own.
+        ax.figure.savefig(file := io.BytesIO(), format="raw")
+        pictures.append(file.getvalue())
+    assert pictures[0] != pictures[1]
+
+
 @pytest.mark.parametrize("is_ours", [True, False])
 def test_a_pdf_has_no_type_3_fonts_and_no_setting_changes(ax, is_ours):
     figure = mcad.plot_errors(swept(("a", {}, 1)), None if is_ours else ax).figure
