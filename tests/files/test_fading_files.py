@@ -23,8 +23,10 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("kind", fading.KINDS)
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
 @pytest.mark.parametrize("slots", [1, 10])  # As many slots as devices, so that their axes could be confused.
-def test_what_is_saved_is_loaded(kind, suffix, slots, tmp_path):
-    problems = [fading.draw(kind, seed).problem(sequences=2, hypotheses=2) for seed in range(slots)]
+@pytest.mark.parametrize(("sequences", "hypotheses"), [(1, 1), (2, 1), (2, 2)])
+def test_what_is_saved_is_loaded(kind, suffix, slots, sequences, hypotheses, tmp_path):
+    options = {"sequences": sequences, "hypotheses": hypotheses}
+    problems = [fading.draw(kind, seed).problem(**options) for seed in range(slots)]
     problem = jax.tree.map(lambda *each: np.stack(each), *problems) if slots > 1 else problems[0]
     mcad.save(tmp_path / f"problem{suffix}", problem)
     assert_same(mcad.load(tmp_path / f"problem{suffix}"), problem)

@@ -117,10 +117,10 @@ class Recording(NamedTuple):
         return rounding.hides_devices(self.rounding.error[slot], sigma, self.of_slot("noise_power", slot))
 
 
-def understand(workspace: Workspace, options: Options) -> Recording:
+def understand(whole: Workspace, options: Options) -> Recording:
     """Raises `Unclear`, with all the questions that can be asked so far."""
-    of_fading, workspace = fading.taken_from(workspace, options)
-    finder = RoleFinder(workspace, options, _sequences(workspace, options))
+    of_fading, workspace = fading.taken_from(whole, options)
+    finder = RoleFinder(workspace, options, _sequences(whole, options))
     by_role, notes, questions = dict(finder.by_role), finder.notes, finder.questions
     if any(question.fix.keys() & {"signatures", "gains", *axes.OBSERVATIONS} for question in questions):
         raise Unclear(*questions)
@@ -134,7 +134,7 @@ def understand(workspace: Workspace, options: Options) -> Recording:
         raise ValueError(
             f"--sequences is {sizes['Q']}, which does not divide the {sizes['D']} columns of the signatures."
         )
-    sizes["J"] = checked_divisor("--hypotheses", _count("hypotheses", workspace, options), sizes["Q"], "--sequences")
+    sizes["J"] = checked_divisor("--hypotheses", _count("hypotheses", whole, options), sizes["Q"], "--sequences")
     if "antennas" in by_role and options.get("antennas") is None and _counts_stations(by_role["antennas"], sizes):
         notes.append(f"{by_role.pop('antennas').name} is not used, since it may not count antennas (see --antennas)")
 
