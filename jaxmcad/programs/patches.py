@@ -1,12 +1,14 @@
 """What a script has replaced in this package or in JAX. The source files do not show that, but programs hold it."""
 
 import operator
+import re
 import sys
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-_OF_JAX = ("jax", "jax.lax", "jax.nn", "jax.numpy", "jax.random")
+# The parts of JAX that our programs are built from, with their submodules.
+_OF_JAX = re.compile(r"jax(\.(lax|nn|numpy|random|scipy)(\.\w+)*)?")
 _NEVER_TRACED = ("files", "plots", "programs", "studies.storage", "studies.workers", "version")
 _MISSING = object()
 
@@ -18,7 +20,7 @@ def take_note() -> None:
     """Remember the modules that have been imported since the last call, while no script can have changed them."""
     for name, module in list(sys.modules.items()):
         is_ours = name.startswith("jaxmcad.") and not name.removeprefix("jaxmcad.").startswith(_NEVER_TRACED)
-        if is_ours or name in _OF_JAX:
+        if is_ours or _OF_JAX.fullmatch(name):
             for owner, namespace in _namespaces(module):
                 _noted.setdefault(owner, (namespace, dict(namespace)))
 
@@ -37,7 +39,7 @@ def patched_names() -> list[str]:
 def _namespaces(module: types.ModuleType) -> Iterator[tuple[str, Namespace]]:
     """That of the module. For one of ours, also those of its classes, and its tables of constants."""
     yield module.__name__, module.__dict__
-    if module.__name__ in _OF_JAX:
+    if _OF_JAX.fullmatch(module.__name__):
         return
     for name, value in module.__dict__.items():
         if isinstance(value, type) and value.__module__ == module.__name__:

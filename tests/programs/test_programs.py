@@ -131,6 +131,9 @@ def test_a_users_code_is_never_kept(compiles, folder):
         (lambda patch: patch.setattr(geometry, "_PITCH", 2.0), "geometry._PITCH"),
         (lambda patch: patch.setitem(geometry.RINGS, 7, 2), "RINGS.7"),
         (lambda patch: patch.setattr(jax.random, "normal", jax.random.laplace), "jax.random.normal"),
+        (lambda patch: patch.setattr(jax.lax.linalg, "cholesky", None), "jax.lax.linalg.cholesky"),
+        (lambda patch: patch.setattr(jax.numpy.linalg, "norm", None), "jax.numpy.linalg.norm"),
+        (lambda patch: patch.setattr(jax.scipy.special, "logit", None), "jax.scipy.special.logit"),
     ],
 )
 def test_no_program_is_taken_or_kept_while_a_patch_is_in_place(compiles, folder, patch, name):
