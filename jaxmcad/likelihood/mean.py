@@ -98,7 +98,7 @@ class Mean(NamedTuple):
     def with_single(self, columns: Columns) -> "Mean":
         """With a float32 copy of the cheapest operands, which `switched` turns on."""
         _, columns, parts = self.first_tap or (None, columns, self.parts)
-        return self._replace(single=Shortcut(jnp.array(False), columns.astype(jnp.float32), parts.astype(jnp.float32)))
+        return self._replace(single=Shortcut(jnp.array(False), *_in_float32(columns, parts)))
 
     def switched(self, in_float32: Flag) -> "Mean":
         if self.single is None:
@@ -116,19 +116,26 @@ class Mean(NamedTuple):
             first = Shortcut(first.applies, products.among(first.columns, devices), products.take(first.parts, devices))
         return Mean(products.take(self.parts, columns), self.power[:, devices], self.residual, first)
 
-    def in_float32(self, factors: Links) -> "Mean":
-        """With each link's mean multiplied by its factor."""
+    def in_float32(self, columns: Columns, factors: Links) -> tuple[Columns, "Mean"]:
+        """With each link's mean multiplied by its factor, and with the columns that it must then be given."""
 
-        def scaled(parts: Parts) -> Parts:
-            return (parts * _by_column(factors, parts)[:, None]).astype(jnp.float32)
+        def scaled(columns: Columns, parts: Parts) -> tuple[Columns, Parts]:
+            return _in_float32(columns, parts * _by_column(factors, parts)[:, None])
 
         first = self.first_tap
         if first is not None:
-            first = Shortcut(first.applies, first.columns.astype(jnp.float32), scaled(first.parts))
-        return self._replace(parts=scaled(self.parts), first_tap=first)
+            first = Shortcut(first.applies, *scaled(first.columns, first.parts))
+        columns, parts = scaled(columns, self.parts)
+        return columns, self._replace(parts=parts, first_tap=first)
 
     def by_tap(self) -> "Mean":
         return Mean(self.parts, jnp.sum(self.parts**2, 1), self.residual)
+
+
+def _in_float32(columns: Columns, parts: Parts) -> tuple[Columns, Parts]:
+    """Either may be outside float32's range. Only their product counts, so the means take over the columns' unit."""
+    unit = jnp.sqrt(columns.squared().max())
+    return columns.map(lambda part: divide(part, unit)).astype(jnp.float32), (parts * unit).astype(jnp.float32)
 
 
 def _by_column(devices: Activity, parts: Parts) -> Float[Array, "*stations columns"]:

@@ -69,9 +69,7 @@ def tabled_hessian(
     own = divide(model.over_stations(jnp.where(strong, diagonal if c is None else diagonal + 2 * c, 0)), scale**2)
     rough = dataclasses.replace(
         model,
-        _columns=model._columns.astype(jnp.float32),
         _gains=jnp.where(strong, 0, strengths).astype(jnp.float32),
-        _mean=None if model._mean is None else model._mean.in_float32(jnp.where(strong, 0, multipliers)),
         _table=tables.in_float32(model._table, divide(1, energies)),
         _correlation=None if model._correlation is None else model._correlation.astype(jnp.complex64),
     )
@@ -79,6 +77,8 @@ def tabled_hessian(
         kernel = products.sandwich(adjoint(whitener), excess_of(model, whitener))
         product = _product_without_mean(rough, inverse / unit, kernel / unit)
     else:
+        columns, mean = model._mean.in_float32(model._columns, jnp.where(strong, 0, multipliers))
+        rough = dataclasses.replace(rough, _columns=columns, _mean=mean)
         product = _product_with_mean(rough, inverse, adjoint(whitener) @ (whitener @ model._mean.residual), unit)
     return lambda direction: product(direction.astype(jnp.float32)).sum(0) + own * direction
 

@@ -53,6 +53,10 @@ def with_means(seed, strongest_db):
     return fading.draw("mean", seed, B=2, D=520, L=10, M=20, db=(-10, strongest_db), rate=0.015)
 
 
+def in_unit(case, unit):
+    return case._replace(S=case.S * unit, G=case.G / unit**2, mean=case.mean / unit).problem()
+
+
 def instance(seed, strongest):
     rng = np.random.default_rng(seed)
     S, G, powers = plain.normal(rng, LENGTH, DEVICES), np.ones((1, DEVICES)), np.zeros(DEVICES)
@@ -74,11 +78,10 @@ def test_the_answer_is_that_of_float64(solve, seed, strongest, in_float32):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize(("strongest_db", "unit"), [(0, 1.0), (40, 1.0), (0, 1e20), (0, 1e-20)])
+@pytest.mark.parametrize(("strongest_db", "unit"), [(0, 1.0), (40, 1.0), (0, 1e36), (0, 1e-36), (0, 1e60), (0, 1e-60)])
 def test_with_means_the_answer_is_that_of_float64(solve_with_means, seed, strongest_db, unit):
     case = with_means(seed, strongest_db)
-    scaled = case._replace(S=case.S * unit, G=case.G / unit**2, mean=case.mean / unit)
-    solution, flags = solve_with_means(scaled.problem())
+    solution, flags = solve_with_means(in_unit(case, unit))
     assert sum(flags) > 2 and not flags[-1]
     a = np.asarray(solution.activity)
     assert solution.converged and case.residual(a) < 1e-3
@@ -90,6 +93,7 @@ def test_with_taps_only_a_mean_on_the_first_tap_alone_is_taken_in_float32():
     cases = [fading.draw(kind, B=2, D=520, L=10, M=20, rate=0.015) for kind in ("line of sight", "means on all taps")]
     solve = recording(cases[0].problem(), Mean, "signal", is_in_float32)
     for case, in_float32 in zip(cases, (True, False), strict=True):
-        solution, flags = solve(case.problem())
-        assert any(flags) == in_float32 and solution.converged and solution.iterations < 20
-        assert case.residual(np.asarray(solution.activity)) < 1e-3
+        for unit in (1.0, 1e60, 1e-60):
+            solution, flags = solve(in_unit(case, unit))
+            assert any(flags) == in_float32 and solution.converged and solution.iterations < 20
+            assert case.residual(np.asarray(solution.activity)) < 1e-3
