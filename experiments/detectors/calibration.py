@@ -4,6 +4,7 @@ import numpy as np
 
 import jaxmcad as mcad
 from experiments import common
+from experiments.detectors.errors import error_counts
 
 flags = common.flags(__doc__, trials=100)
 scenario, trials = mcad.SingleCell(200, 0, 16, activity_rate=0.1), flags.trials
@@ -16,9 +17,8 @@ LEAST_EXPECTED = 10  # With fewer errors than this, a ratio is mostly chance.
 
 
 def counts(found: mcad.Detection, trial: mcad.Trial) -> dict[str, float]:
-    """Of one trial, if it converged: the errors at 0.5, those expected, and those at odds of over 1,000 to 1."""
-    doubt, wrong = np.minimum(found.scores, 1 - found.scores), (found.scores > 0.5) != trial.truth
-    values = {"made": wrong.sum(), "expected": doubt.sum(), "sure": (wrong & (doubt < 1e-3)).sum()}
+    """A trial that did not converge is left out."""
+    values = error_counts(found.scores, trial.truth)
     return {name: float(value) if found.converged else 0.0 for name, value in values.items()}
 
 

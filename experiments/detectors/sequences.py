@@ -1,5 +1,6 @@
 """Maximum likelihood and the posterior, with data bits, delays, and powers that are not known exactly."""
 
+import jax
 import numpy as np
 
 import jaxmcad as mcad
@@ -26,6 +27,12 @@ def expected_errors(found: mcad.Detection, trial: mcad.Trial) -> float:
 def errors(found: mcad.Detection, trial: mcad.Trial) -> int:
     wrong = (found.scores > 0.5) != trial.truth
     return wrong.reshape(-1, trial.problem.sequences).any(1).sum()
+
+
+@jax.jit
+def unbounded(seen: mcad.Observation) -> mcad.Detection:
+    solution = mcad.solve(seen.problem.replace(upper=np.inf))
+    return mcad.Detection(solution.activity, converged=solution.converged)
 
 
 DETECTORS = {"Maximum likelihood": mcad.FisherScoring(), "Expectation propagation": mcad.ExpectationPropagation()}
@@ -55,3 +62,10 @@ ax.set(
 )
 ax.invert_yaxis()
 common.save(figure, flags.folder / "sequences.png")
+
+for name, scenario in SETTINGS.items():
+    if scenario.power_error_db:
+        curve = mcad.monte_carlo(scenario, unbounded, trials=trials, seed=flags.seed).curve()
+        print(
+            f"{name}, maximum likelihood with no upper bound: {curve.equal_error_rate}, {curve.unconverged} unconverged"
+        )

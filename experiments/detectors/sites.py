@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxmcad as mcad
 from experiments import common
+from experiments.detectors.errors import error_counts
 
 flags = common.flags(__doc__, trials=40)
 RATE = 0.1
@@ -12,13 +13,12 @@ trials, antennas = (8, [2]) if flags.quick else (flags.trials, [1, 4, 8, 10, 12,
 
 
 def counts(scenario: mcad.SingleCell, on_channels: bool) -> np.ndarray:
-    """The errors at 0.5, those expected, those at odds of over 1,000 to 1, and the trials that did not converge."""
+    """The three counts of errors, and the trials that did not converge."""
     method, totals = mcad.ExpectationPropagation(RATE, _has_few_antennas=on_channels), np.zeros(4)
     for seed in range(trials):
         problem, truth = scenario.sample(jax.random.key(seed))
-        found = jax.device_get(mcad.posterior(problem, method))
-        doubt, wrong = np.minimum(found.probability, 1 - found.probability), (found.probability > 0.5) != truth
-        totals += wrong.sum(), doubt.sum(), (wrong & (doubt < 1e-3)).sum(), not found.converged
+        found = mcad.posterior(problem, method)
+        totals += *error_counts(found.probability, truth).values(), not found.converged
     return totals
 
 

@@ -64,7 +64,7 @@ def judge(scenarios: dict[str, mcad.Scenario], losses: dict[str, np.ndarray], tr
         curve = mcad.monte_carlo(scenario, solver, trials=trials, seed=TEST_SEED, network_seed=NETWORK_SEED).curve()
         print(f"{name}: equal error rate {curve.equal_error_rate}, {curve.unconverged} of {trials} unconverged")
         mcad.plot_errors(curve, errors)
-    errors.set_title(f"{trials} unseen trials")
+    errors.set_title(f"{trials:,} unseen trials")
     for index, (name, each) in enumerate(losses.items()):
         window = max(len(each) // 20, 1)
         training.plot(
