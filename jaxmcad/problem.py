@@ -155,7 +155,7 @@ class Problem(eqx.Module):
 
         This keeps twice as many digits as a covariance does, so prefer it in float32. The default `noise_power` is
         right only for data in units of the noise. An antenna whose samples are all 0 is not counted, so the `received`
-        of a `Trial` can be given as it is.
+        of a `Trial` can be given as it is. Under `jit` or `vmap`, stations whose counts differ need a list.
 
         Args:
             signatures: As in `Problem`, and so are `gains`, `noise_power`, `upper`, `sequences`, `extras`,

@@ -17,7 +17,7 @@ from jaxmcad.solvers.quadratic import minimise_quadratic
 
 
 class LeastSquares(Solver):
-    """A baseline: minimise sum_b ‖Σ_b − C_b‖² / σ_b⁴ (Frobenius norm) over the box. `upper=inf` gives plain NNLS."""
+    """A baseline: minimise sum_b M_b ‖Σ_b − C_b‖² / σ_b⁴ (Frobenius norm) over the box. `upper=inf` gives NNLS."""
 
     maximises_likelihood: ClassVar[bool] = False
     command_name: ClassVar = "least-squares"

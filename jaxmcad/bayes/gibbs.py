@@ -33,7 +33,8 @@ class Gibbs(PosteriorMethod):
         activity_rate: The prior probability of being active, or `"estimate"`. If none, a study gives its scenario's.
         sweeps: The length of each chain; the first fifth is discarded.
         chains: How many chains to run and compare.
-        power: The factors that an active device's gains may have. If none, the gains are exact.
+        power: The factors that an active device's gains may have. If none, a study gives its scenario's, and elsewhere
+            the gains are exact.
     """
 
     activity_rate: float | str | None = eqx.field(static=True, default=None)

@@ -35,7 +35,7 @@ def posterior(
         method: `Gibbs()`, or the far faster `ExpectationPropagation()`.
         activity_rate: The prior probability of being active, for all devices or for each. With `"estimate"`,
             expectation propagation finds one rate for all. It may be left out if `method` has one.
-        key: The sampler's source of randomness.
+        key: The sampler's source of randomness, which `Gibbs` must be given.
         sweeps: In place of the sampler's own.
         chains: In place of the sampler's own.
         power: The factors that an active device's gains may have, in place of those of `method`. If neither has any,

@@ -49,10 +49,11 @@ class ExpectationPropagation(PosteriorMethod):
     Args:
         activity_rate: The prior probability of being active, for all devices or for each, or `"estimate"`. If none, a
             study gives its scenario's.
-        tol: It has settled when no probability is further than this from the one that it was computed at, and no
-            active device's power is further than this share of itself.
+        tol: It has settled when no probability would change by more than this, and no active device's power by more
+            than this share of itself. Sites on the channels must have settled to about this share too.
         max_iterations: The most that it may take.
-        power: The factors that an active device's gains may have. If none, the gains are exact.
+        power: The factors that an active device's gains may have. If none, a study gives its scenario's, and elsewhere
+            the gains are exact.
     """
 
     activity_rate: Any = eqx.field(default=None, converter=as_rate)

@@ -31,7 +31,8 @@ class Solution(eqx.Module):
             the input was invalid.
         objective: f at the estimate.
         residual: The paper's KKT residual at the estimate.
-        converged: Whether a fresh evaluation met the stopping rule, on data that is precise enough.
+        converged: Whether a fresh evaluation met the stopping rule, on data that is precise enough. It is false for a
+            baseline, which does not minimise f: there the status `baseline` says that it met its own rule.
         status: How it ended; prints as a sentence that says what to do.
         iterations: The number of outer iterations.
         stats: Totals of `checks` (a device's move was computed) and `updates` (it was not zero).

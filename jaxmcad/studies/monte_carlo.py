@@ -74,11 +74,12 @@ def monte_carlo(
         output: A `.npz` file that is kept up to date. If it exists, the study in it is resumed or extended.
         progress: Whether to show a progress bar. By default, only on a terminal or in a notebook.
         batch_size: The most trials that a worker takes at once. It does not change the counts.
-        memory_limit: The bytes that the running batches may take together (on a cluster, on each worker). It sets the
-            default `batch_size`, and can lower the number of workers.
-        devices: The JAX devices to use; by default JAX's default device if one is set, and else all local ones.
+        memory_limit: The bytes that the running batches may take together. On a cluster, each thread's batch may take
+            as many. It sets the default `batch_size`, and can lower the number of workers.
+        devices: The JAX devices to use. By default that is JAX's default device if one is set, and else all local
+            accelerators, or the first CPU device.
         client: A `dask.distributed.Client`, whose workers then run the trials.
-        workers: How many cores to use; by default, all that the process may. By default a plain function is called
+        workers: The most cores to use; by default, all that the process may. By default a plain function is called
             in your own thread, trial after trial. With a number above 1, it is called in several threads at once.
         metrics: Your own, by name. Each is `function(detection, trial)`, and returns a number to average or a pair
             whose sums are divided. `curve.metric(name)` gives the result.

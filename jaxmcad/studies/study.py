@@ -61,7 +61,8 @@ class Study:
         Returns:
             The columns are the detector, the swept values, `trials`, `unconverged` and `seconds`, each metric with
             its interval (`_low`, `_high`), `padded_trials` and `invalid_problems`. `missed_detection` and
-            `false_alarm` are at 0.5, or NaN where that is no threshold.
+            `false_alarm` are at 0.5, or NaN where that is no threshold. A metric that needs no threshold also has the
+            number of trials in which it was recorded (`_trials`).
         """
         rows = [record(self, c, c.at(0.5) if decides_at_half(c) else [[np.nan] * 3] * 2) for c in self.curves]
         return {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}

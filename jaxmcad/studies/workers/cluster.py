@@ -25,7 +25,7 @@ _PATIENCE_SECONDS = 3
 
 class DaskWorkers:
     accelerated = False  # Unknown from here, so batches are sized as for a CPU.
-    count = 1  # Each worker has the memory limit to itself.
+    count = 1  # Each of a worker's threads has the memory limit to itself.
 
     def __init__(self, client: Any) -> None:
         if not hasattr(client, "scheduler_info"):
