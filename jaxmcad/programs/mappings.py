@@ -1,6 +1,6 @@
 """Freeing our compiled programs before Linux runs out of memory mappings.
 
-A process may have 65,530 of them by default, and the programs for one problem size take a thousand or more. When none
+A process may have 65,530 of them by default, and the programs for one problem size take many hundreds. When none
 is left, XLA ends the process with "Cannot allocate memory".
 """
 
