@@ -212,11 +212,12 @@ def rounded(array, digits=6):
     return spell(array.real) + 1j * spell(array.imag)
 
 
+@pytest.mark.parametrize("digits", [4, 6, 12])
 @pytest.mark.parametrize("antennas", [2, 9])
-def test_a_covariance_rounded_to_six_digits(antennas, load):
+def test_a_covariance_rounded_to_a_few_digits(antennas, digits, load):
     exact = plain.covariance(Y[..., :antennas])
-    problem = load({"Y": None, "C": rounded(exact), "antennas": antennas})
-    np.testing.assert_allclose(problem.covariance, exact, atol=1e-5 * abs(exact).max())
+    problem = load({"Y": None, "C": rounded(exact, digits), "antennas": antennas})
+    np.testing.assert_allclose(problem.covariance, exact, atol=10.0 ** (1 - digits) * abs(exact).max())
     with pytest.raises(ValueError, match="positive semi-definite"):
         load({"Y": None, "C": rounded(plain.covariance(Y[..., :2]) - NOISE * np.eye(5))})
 
