@@ -6,6 +6,7 @@ from tqdm import tqdm
 
 import jaxmcad as mcad
 from experiments import common
+from experiments.detectors.errors import error_counts
 
 flags = common.flags(__doc__, trials=100, large=10, timed=20)
 # Each setting's scenario, its trials, and whether the sampler runs. The method's constants were set on seeds from 1000.
@@ -54,7 +55,7 @@ for index, (name, (scenario, trials, with_sampler)) in enumerate(settings.items(
     print(f"  Likelihood: equal error rate {likelihood}")
     for method, probability in found.items():
         error = mcad.ErrorCurve.from_scores(probability, truth).equal_error_rate
-        made, expected = ((probability > 0.5) != truth).sum(), np.minimum(probability, 1 - probability).sum()
+        made, expected, _ = error_counts(probability, truth).values()
         share = error.estimate / likelihood.estimate if likelihood.estimate else np.nan
         print(f"  {method}: {error}, {share:.2f} of the likelihood's; made {made} errors and expected {expected:.0f}")
         if with_sampler and method != "Rate estimated":
