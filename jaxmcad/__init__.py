@@ -20,7 +20,8 @@ from jaxmcad.files.problem_file import load, save
 from jaxmcad.likelihood.decisions import decide
 from jaxmcad.likelihood.objective import kkt_residual, objective
 from jaxmcad.metrics.curves import ErrorCurve
-from jaxmcad.plots.figures import plot_errors, plot_history, plot_network, plot_sweep
+from jaxmcad.plots.error_curves import plot_errors
+from jaxmcad.plots.figures import plot_history, plot_network, plot_sweep
 from jaxmcad.prior import PowerPrior
 from jaxmcad.problem import Problem
 from jaxmcad.scenarios.cell_free import CellFree

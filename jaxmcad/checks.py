@@ -105,13 +105,17 @@ def checked_divisor(name: str, value: Any, whole: int, of_what: str) -> int:
     return count
 
 
-def checked_extras(extras: Any) -> dict[str, Shaped[AnyArray, "..."]] | None:
-    if extras is None:
+def named_arrays(what: str, arrays: Any) -> dict[str, Shaped[AnyArray, "..."]] | None:
+    if arrays is None:
         return None
-    if not isinstance(extras, Mapping) or not all(isinstance(name, str) for name in extras):
-        raise TypeError(f"extras must be a dict from names to arrays, not {extras!r}.")
-    arrays = {name: as_numbers(f"extras[{name!r}]", value) for name, value in extras.items()}
-    for name, array in arrays.items():
+    if not isinstance(arrays, Mapping) or not all(isinstance(name, str) for name in arrays):
+        raise TypeError(f"{what} must be a dict from names to arrays, not {arrays!r}.")
+    return {name: as_numbers(f"{what}[{name!r}]", value) for name, value in arrays.items()}
+
+
+def checked_extras(extras: Any) -> dict[str, Shaped[AnyArray, "..."]] | None:
+    arrays = named_arrays("extras", extras)
+    for name, array in (arrays or {}).items():
         stored = jax.dtypes.canonicalize_dtype(array.dtype)
         if namespace(array) is np and array.dtype.kind in "iu" and (array.astype(stored) != array).any():
             raise ValueError(f"extras[{name!r}] holds a whole number of over 32 bits: switch jax_enable_x64 on.")

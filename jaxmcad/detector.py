@@ -107,7 +107,7 @@ class Detection(eqx.Module):
     Args:
         scores: A real number for each device, of shape (D,). A higher score means that it is likelier to be active.
         channels: Estimates of √(a g) h, if the detector has its own. Their shape is (B, D, M), or (B, D, P, M) if the
-            problem has a `channel_basis`.
+            problem has a `channel_basis`. Unless P is L, they may also be given on each symbol, as (B, D, L, M).
         converged: Whether the detector met its own stopping rule. A study counts the trials in which it did not.
         decisions: A Boolean mask of the columns that the detector declares active, of shape (D,). Our solvers give that
             of `decide`. If your function gives none, `detect` and a study fill it in from the scores.

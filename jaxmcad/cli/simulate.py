@@ -11,10 +11,11 @@ from typing import Any
 from jaxmcad.cli import common
 from jaxmcad.detectors.names import DEFAULT_NAME, command_names
 from jaxmcad.files.replacing import is_of_another_kind, set_aside
-from jaxmcad.plots.figures import SWEEP_METRICS, plot_errors, plot_sweep
+from jaxmcad.plots.error_curves import plot_errors
+from jaxmcad.plots.figures import SWEEP_METRICS, plot_sweep
 from jaxmcad.studies.monte_carlo import monte_carlo
 from jaxmcad.studies.storage.exports import is_export
-from jaxmcad.studies.storage.study_file import is_study, save_study
+from jaxmcad.studies.storage.study_file import EXPORTS, is_study, save_study
 from jaxmcad.studies.study import Study
 
 _CONNECT_SECONDS = 3
@@ -43,7 +44,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="anyway goes on where it is not sure that --output holds the same study (default: check)",
     )
     add("--precision", choices=("float64", "float32"), help="(default: that of the study in --output, or float64)")
-    add("--export", action="append", default=[], metavar="FILE", help="write the curves to .csv or .mat")
+    add("--export", action="append", default=[], metavar="FILE", help="write the results to .csv, .mat or .tex")
+    by = "point gives a .csv or .mat one row for each detector and point (default: threshold)"
+    add("--by", choices=("threshold", "point"), default="threshold", help=by)
+    add("--timed", action="store_true", help="pad no point of a sweep, so that each has a run time")
     common.add_overwrite_flag(parser)
     common.add_plot_flag(parser, "the error curves, or for a sweep a metric against its first parameter,")
     metrics = [*(name.replace("_", "-") for name in SWEEP_METRICS), _CURVES]
@@ -101,6 +105,7 @@ def run(flags: argparse.Namespace) -> int:
                 workers=flags.workers,
                 precision=flags.precision,
                 resume=flags.resume,
+                timed=flags.timed or flags.metric == "seconds",
             )
         except BaseException as error:
             _show_what_is_left(error)
@@ -110,7 +115,7 @@ def run(flags: argparse.Namespace) -> int:
     print(f"Took {time.perf_counter() - start:.1f} s in all, with sampling and compiling.")
     _check_exports(flags)  # A file may have appeared since.
     for path in flags.export:
-        save_study(path, study)
+        save_study(path, study, flags.by)
     if flags.plot is not None:
         common.write_plot(flags.plot, lambda ax: _draw(study, flags.metric, sweep, ax))
     return 0
@@ -118,7 +123,7 @@ def run(flags: argparse.Namespace) -> int:
 
 def _check_exports(flags: argparse.Namespace) -> None:
     for path in flags.export:
-        common.check_output(flags, path, (".csv", ".mat"), functools.partial(is_export, path))
+        common.check_output(flags, path, EXPORTS, functools.partial(is_export, path))
 
 
 def _summary(flags: argparse.Namespace, scenario: Any, sweep: dict[str, list[Any]]) -> str:

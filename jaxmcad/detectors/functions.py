@@ -48,8 +48,9 @@ class Function(Detector):
         faults = {Outcome.nan_scores: xp.isnan(found.scores).any()}
         if found.channels is not None:
             shape, links = found.channels.shape, (stations, devices, *tap_axis(seen.problem.channel_basis))
-            if shape[:-1] != links:
-                raise ValueError(f"channels must have shape ({', '.join(map(str, links))}, M), but has shape {shape}.")
+            if shape[:-1] not in (links, (stations, devices, seen.problem.signatures.shape[-2])):
+                wanted = f"({', '.join(map(str, links))}, M), or (B, D, L, M) on each symbol"
+                raise ValueError(f"channels must have shape {wanted}, but has shape {shape}.")
             faults[Outcome.nan_channels] = ~xp.isfinite(found.channels).all()
         status = first_of({outcome: applies & found.converged for outcome, applies in faults.items()}, found.status)
         decisions = None if isinstance(found, FromScores) else found.decisions

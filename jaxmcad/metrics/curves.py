@@ -8,19 +8,24 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxmcad.checks import checked_divisor
+from jaxmcad.declaring import Marks, Scores
 from jaxmcad.metrics.functions import (
     ALWAYS,
     CHANNEL_ERROR,
     EARLIER_CHANNEL_ERROR,
+    MADE_AND_EXPECTED,
     RATES,
     Truth,
     by_device,
+    errors_at_half,
     several_sent,
     top_k_metrics,
 )
 from jaxmcad.metrics.intervals import PartialRate, Rate, of_metric, rates, ratio
+from jaxmcad.metrics.ledger import Ledger, Terms, Values, quotients, with_trials
 from jaxmcad.metrics.tally import MetricSums, Tally
 from jaxmcad.metrics.thresholds import STANDARD, Thresholds
+from jaxmcad.metrics.times import SECONDS, mean_time
 from jaxmcad.numerics.arrays import as_numbers
 from jaxmcad.status import INVALID, SETTLED
 
@@ -38,7 +43,8 @@ class ErrorCurve:
         detector: The detector's name.
         point: The values of the swept parameters.
         statuses: How many trials ended with each `status.name`. Every trial counts in the rates, however it ended.
-        seconds: The time spent detecting, summed over trials, without sampling or compiling.
+        seconds: The time spent detecting, summed over trials, without sampling or compiling. It includes padded
+            trials, which `metric("seconds")` leaves out.
         padded_trials: How many trials ran in the program of a larger point of the sweep. They took that point's time.
         unchecked_trials: How many trials were kept by `resume="anyway"`, although they may be of another study.
     """
@@ -53,6 +59,7 @@ class ErrorCurve:
     sketch: Sequence[Any] = dataclasses.field(default=(), repr=False)  # Of its first trials, for resuming.
     sees_truth: bool = dataclasses.field(default=False, repr=False)
     unchecked_trials: int = dataclasses.field(default=0, repr=False)
+    ledger: Ledger = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
     def from_scores(
@@ -95,9 +102,9 @@ class ErrorCurve:
         if fault := several_sent(active > 0, sequences):
             raise fault[1]
         found, trials = values.astype(float), Truth(active > 0, sequences, hypotheses)
-        terms = top_k_metrics(found, trials)
+        terms = {name: np.array(each, float).T for name, each in top_k_metrics(found, trials).items()}
         statuses = {"nan_scores": count} if (count := int(np.isnan(found).any(1).sum())) else {}
-        return cls(detector, {}, statuses, 0.0, Tally.empty().add(*by_device(found, trials), terms))
+        return counted(cls(detector, {}, statuses, 0.0, Tally.empty()), *by_device(found, trials), terms)
 
     @property
     def trials(self) -> int:
@@ -152,11 +159,15 @@ class ErrorCurve:
 
         Args:
             name: A key of `metrics`, or one of ours such as `"top_k_miss"`. `"missed_detection"` and `"false_alarm"`
-                are those of the detector's decisions.
+                are those of the detector's decisions. `"seconds"` is the mean time of a trial that was not padded.
 
         Returns:
             A tuple of `estimate`, `low` and `high`, of which the last two are a 95% interval.
         """
+        if name == SECONDS:
+            if SECONDS not in self.ledger and self.seconds and not self.padded_trials:  # An older file has their sum.
+                return Rate(self.seconds / self.trials, 0.0, np.inf)
+            return mean_time(self.ledger.get(SECONDS, Values()).terms(self.trials))
         if name in RATES and decided_by(self) != OWN_DECISIONS:
             if decided_by(self) is None:
                 raise ValueError(f"{self.detector} gave no decisions or probabilities: use at(threshold) for {name}.")
@@ -173,6 +184,19 @@ class ErrorCurve:
             active = self.tally.metric("top_k_miss")
             return self._of_its_trials(ratio(sums, active.devices_squared / max(active.devices, 1)), sums)
         return self._of_its_trials(of_metric(sums), sums)
+
+    def by_trial(self, metric: str) -> Float[np.ndarray, "trials"]:
+        """A metric's value in each trial, in the order of the trials. A study keeps those of its first ten million.
+
+        Args:
+            metric: Any name that the method `metric` takes, but `"equal_error_rate"`.
+
+        Returns:
+            An array. A trial has NaN if its denominator was 0, if the metric was not recorded in it, or for
+            `"seconds"` if it was padded.
+        """
+        terms = terms_by_trial(self, metric)
+        return terms[:, 0] if metric == SECONDS else quotients(terms)
 
     def _of_its_trials(self, found: Rate, sums: MetricSums) -> Rate:
         rate = (PartialRate if sums.trials < self.trials else Rate)(*map(float, found))
@@ -260,10 +284,35 @@ class ErrorCurve:
         return Rate(*(np.r_[0, part, 1] for part in missed)), Rate(*(np.r_[1, part, 0] for part in false))
 
 
+def counted(
+    curve: ErrorCurve, scores: Scores, active: Marks, metrics: Mapping[str, Terms], times: Terms | None = None
+) -> ErrorCurve:
+    """With the next trials, whose scores are those of `by_device`."""
+    kept = {name: terms for name, terms in metrics.items() if name != MADE_AND_EXPECTED}
+    if RATES[0] not in metrics and curve.fractions is not False:
+        kept |= {name: np.array(terms, float).T for name, terms in errors_at_half(scores, active).items()}
+    ledger = with_trials(curve.ledger, curve.trials, kept if times is None else kept | {SECONDS: times})
+    tally = curve.tally.add(scores, active, {name: terms.T for name, terms in metrics.items()})
+    return dataclasses.replace(curve, tally=tally, ledger=ledger)
+
+
+def terms_by_trial(curve: ErrorCurve, metric: str) -> Terms:
+    if metric == "equal_error_rate":
+        raise ValueError("equal_error_rate is no sum over trials, so a trial has no value of it. Use top_k_miss.")
+    if metric != SECONDS:
+        curve.metric(metric)  # It refuses a metric that the curve does not have, and says why.
+    if metric not in curve.ledger:
+        raise ValueError(
+            f"{label(curve)} has no trial's own value of {metric}. Files of version 0.4 and earlier hold only the "
+            "sums, so run more trials, or run the study afresh."
+        )
+    return curve.ledger[metric].terms(curve.trials)
+
+
 def recorded(curves: Iterable[ErrorCurve]) -> list[str]:
     """Our metrics, with the channel error only if it was asked for, and then the user's."""
     names = (CHANNEL_ERROR if name == EARLIER_CHANNEL_ERROR else name for c in curves for name in c.tally.metrics)
-    return [name for name in dict.fromkeys([*METRICS[:-1], *names]) if name not in RATES]
+    return [name for name in dict.fromkeys([*METRICS[:-1], *names]) if name not in (*RATES, MADE_AND_EXPECTED)]
 
 
 def has_earlier_channel_error(curve: ErrorCurve) -> bool:

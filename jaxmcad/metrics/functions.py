@@ -4,15 +4,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Float
 
-from jaxmcad.declaring import Marks, Scores, added, best_columns, declared
+from jaxmcad.declaring import EVEN_ODDS, Marks, Scores, added, best_columns, declared
 from jaxmcad.numerics.arrays import as_numbers
 
 Metric = Callable[[Any, Any], Any]  # A user's own, which is `function(detection, trial)`.
 ALWAYS = ("top_k_miss", "exact_recovery")  # Every study records these.
 RATES = ("missed_detection", "false_alarm")  # As metrics, they are those of a detector's own decisions.
 CHANNEL_ERROR, EARLIER_CHANNEL_ERROR = "channel_error", "channel_error_before_0_5"  # Old files hold the second.
+MADE_AND_EXPECTED = "errors_made_and_expected"  # It is summed as a metric is, but shown by itself.
 _TIE_SEED = 0x7135
 
 
@@ -38,8 +39,24 @@ def top_k_metrics(scores: Scores, truth: Truth) -> dict[str, tuple[Any, Any]]:
 def decision_errors(scores: Scores, decisions: Marks, truth: Truth) -> dict[str, tuple[Any, Any]]:
     """Those of `RATES`. A score of NaN is an error, whatever was decided."""
     marks, active = by_device(np.where(np.isnan(scores), np.nan, decisions), truth)
-    wrong = (marks > 0) != active
+    return errors_at_half(marks, active)
+
+
+def errors_at_half(scores: Scores, active: Marks) -> dict[str, tuple[Any, Any]]:
+    """Those of `RATES`, from what `by_device` returns."""
+    wrong = (scores > EVEN_ODDS) != active
     return {name: ((wrong & kind).sum(-1), kind.sum(-1)) for name, kind in zip(RATES, (active, ~active), strict=True)}
+
+
+def made_and_expected(probabilities: Scores, truth: Truth, counted: Bool[np.ndarray, "trials"]) -> tuple[Any, Any]:
+    """The devices that are decided wrongly at 0.5, and the mean of that number if the probabilities were right."""
+    best, active = by_device(probabilities, truth)
+    made = np.sum((best > EVEN_ODDS) != active, axis=-1)
+    columns = added(probabilities.astype(float), truth.hypotheses).reshape(*active.shape, -1)
+    best, any_column = columns.max(-1), columns.sum(-1)
+    expected = np.where(best > EVEN_ODDS, 1 - best, any_column).clip(0, 1).sum(-1)
+    counted = counted & np.isfinite(expected)
+    return np.where(counted, made, 0), np.where(counted, expected, 0)
 
 
 def decisions_from_scores(scores: Scores, truth: Truth, fractions: Bool[np.ndarray, "trials"]) -> Marks:
@@ -47,32 +64,6 @@ def decisions_from_scores(scores: Scores, truth: Truth, fractions: Bool[np.ndarr
     columns: dict[str, Any] = {"ties": _ties(truth), "sequences": truth.sequences, "hypotheses": truth.hypotheses}
     at_half, highest = (declared(scores, active_count=each, **columns) for each in (None, truth.sent.sum(-1)))
     return np.where(fractions[:, None], at_half, highest)
-
-
-def channel_error(detection: Any, trial: Any) -> tuple[Any, Any]:
-    """The squared error of the estimates, and the channels' energy. An estimate that is not finite counts as 0."""
-    problem, errors, energies = trial.problem, [], []
-    for index, (estimate, channels) in enumerate(zip(detection.channels, trial.channels, strict=True)):
-        basis = None if problem.channel_basis is None else problem.channel_basis[index]
-        errors.append(_energy(np.where(np.isfinite(estimate), estimate, 0) - channels, basis, problem.hypotheses))
-        energies.append(_energy(channels, basis, problem.hypotheses))
-    return errors, energies
-
-
-def _energy(
-    taps: Complex[np.ndarray, "B D ... M"], basis: Complex[np.ndarray, "... L P"] | None, guesses: int
-) -> float:
-    """Of the channels U h, as a mean over the symbols. The guesses at one sequence add up to its channel."""
-    stations, columns, *_, antennas = taps.shape
-    taps = taps.reshape(stations, columns // guesses, -1, antennas)
-    if basis is None:
-        return np.sum(abs(taps if guesses == 1 else taps.sum(2)) ** 2)
-    if basis.ndim == 2:
-        basis = np.tile(basis, guesses)
-    else:
-        basis = np.concatenate([basis[..., guess::guesses, :, :] for guess in range(guesses)], axis=-1)
-    # With U = Q R, the channel has the energy of R h, which is a far smaller array.
-    return np.sum(abs(np.linalg.qr(basis, mode="r") @ taps) ** 2) / basis.shape[-2]
 
 
 def by_device(scores: Scores, truth: Truth) -> tuple[Scores, Marks]:

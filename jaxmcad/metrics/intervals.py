@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmcad.metrics.tally import MetricSums, Sums
 
-_TAIL = 0.025
+TAIL = 0.025
 _WIDEST = np.log(1e9)  # Limits that are further than this factor from the estimate say nothing.
 
 
@@ -60,14 +60,14 @@ def rates(sums: Sums | MetricSums) -> Rate:
         binomial = np.minimum(rate * (1 - rate) / variance, devices)
 
         def size(freedom: np.ndarray) -> np.ndarray:
-            caution = (special.ndtri(_TAIL) / special.stdtrit(np.maximum(freedom, 1), _TAIL)) ** 2
+            caution = (special.ndtri(TAIL) / special.stdtrit(np.maximum(freedom, 1), TAIL)) ** 2
             return np.where((rate > 0) & (rate < 1), np.fmax(binomial * caution, trials), trials)
 
         # A run that missed the large bursts underrates both the rate and its variance. So the upper limit's degrees
         # of freedom follow the number of trials that share the errors; the constants were set by simulated coverage.
         below, above = size(trials - 1), size(np.minimum(errors**2 / errors_squared / 2 + 1.5, trials - 1))
-        low = np.where(rate > 0, special.betaincinv(below * rate, below * (1 - rate) + 1, _TAIL), 0)
-        high = np.where(rate < 1, special.betaincinv(above * rate + 1, above * (1 - rate), 1 - _TAIL), 1)
+        low = np.where(rate > 0, special.betaincinv(below * rate, below * (1 - rate) + 1, TAIL), 0)
+        high = np.where(rate < 1, special.betaincinv(above * rate + 1, above * (1 - rate), 1 - TAIL), 1)
     return Rate(rate, low, high)
 
 
@@ -82,7 +82,7 @@ def ratio(sums: Sums | MetricSums, per_trial: float) -> Rate:
     with np.errstate(all="ignore"):
         rate, variance, trials = _moments(sums)
         freedom = np.fmin(trials, np.square(sums.errors) / np.float64(sums.errors_squared)) - 1
-        margin, unseen = -special.stdtrit(freedom, _TAIL) * np.sqrt(variance) / rate, -np.log(_TAIL) / trials
+        margin, unseen = -special.stdtrit(freedom, TAIL) * np.sqrt(variance) / rate, -np.log(TAIL) / trials
         margin *= 1 + 2 / np.sqrt(freedom + 1)  # Skew fades at this pace; the 2 was set by simulated coverage.
         low = rate * np.exp(-np.hypot(margin, np.log1p(unseen)))
         high = rate + np.hypot(rate * np.expm1(margin), unseen / per_trial)
@@ -97,13 +97,24 @@ def of_metric(sums: MetricSums) -> Rate:
 
     with np.errstate(all="ignore"):
         mean, variance, trials = _moments(sums)
-        margin = np.nan_to_num(-special.stdtrit(trials - 1, _TAIL) * np.sqrt(variance), nan=np.inf, posinf=np.inf)
+        margin = np.nan_to_num(-special.stdtrit(trials - 1, TAIL) * np.sqrt(variance), nan=np.inf, posinf=np.inf)
         # Values that have not varied yet may still do so. Allow for a rare change that is as large as their mean.
-        unseen = np.nan_to_num(-np.log(_TAIL) / trials * abs(mean))
+        unseen = np.nan_to_num(-np.log(TAIL) / trials * abs(mean))
     found = ratio(sums, np.inf) if not sums.negative and sums.errors else Rate(mean, mean - margin, mean + margin)
     if sums.negative:
         return Rate(mean, np.minimum(found.low, mean - unseen), np.maximum(found.high, mean + unseen))
     return found._replace(high=np.maximum(found.high, mean + unseen))  # `ratio` allows for it on the low side.
+
+
+def of_few_samples(sums: MetricSums) -> Rate:
+    """Student's interval for the logarithm, for positive values that have no rare bursts."""
+    from scipy import special
+
+    with np.errstate(all="ignore"):
+        mean, variance, samples = _moments(sums)
+        margin = -special.stdtrit(samples - 1, TAIL) * np.sqrt(variance) / mean
+    factor = np.exp(margin) if margin < _WIDEST else np.inf
+    return Rate(float(mean), float(mean / factor), float(mean * factor))
 
 
 def _moments(sums: Sums | MetricSums) -> tuple[Any, Any, Any]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmcad.declaring import Marks, Scores
 from jaxmcad.metrics.thresholds import MOST_BITS, Thresholds, refine
@@ -38,10 +38,15 @@ class MetricSums(NamedTuple):
 
     def add(self, numerators: Float[np.ndarray, "trials"], denominators: Float[np.ndarray, "trials"]) -> "MetricSums":
         top, bottom = np.asarray(numerators, float), np.asarray(denominators, float)
-        counts = (top >= 0) & (top <= bottom) & (top % 1 == 0) & (bottom % 1 == 0)
+        counts = are_counts(top, bottom)
         terms = np.column_stack([top**0, top, top**2, top * bottom, bottom, bottom**2, ~counts, top < 0])
         totals = np.vstack([self, terms]).cumsum(0)[-1].tolist()  # One by one, so that they are always rounded alike.
         return MetricSums(*(int(total) if total.is_integer() and abs(total) < 2**53 else total for total in totals))
+
+
+def are_counts(top: Float[np.ndarray, "trials"], bottom: Float[np.ndarray, "trials"]) -> Bool[np.ndarray, "trials"]:
+    """Whether each value is so many cases out of so many."""
+    return (top >= 0) & (top <= bottom) & (top % 1 == 0) & (bottom % 1 == 0)
 
 
 class Tally(NamedTuple):

@@ -1,7 +1,8 @@
 """Pictures. Each function draws on the Matplotlib axes that it is given, or on new ones, and returns them."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,59 +15,19 @@ from jaxmcad.metrics.curves import AT_HALF, METRICS, ErrorCurve, decided_by, has
 from jaxmcad.metrics.curves import label as label_of
 from jaxmcad.metrics.functions import CHANNEL_ERROR, RATES
 from jaxmcad.metrics.intervals import PartialRate, Rate
+from jaxmcad.metrics.times import SECONDS
 from jaxmcad.plots.style import add_intervals, as_text, axes_of, draw_line, finished, style_of, styles_of, tick
-from jaxmcad.plots.words import axis_title, distinctions, legend_entry
+from jaxmcad.plots.words import axis_title, distinctions, failed_trials, legend_entry
 from jaxmcad.scenarios.radio import Layout
 from jaxmcad.solvers.solve import Solution
-from jaxmcad.studies.study import Study
+from jaxmcad.studies.study import NO_TIME, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-SWEEP_METRICS = (*METRICS, *RATES)
+SWEEP_METRICS = (*METRICS, *RATES, SECONDS)
 _SWEPT = "jaxmcad-sweep"  # Marks the lines whose points get ticks.
 _NO_THRESHOLD = Rate(np.nan, np.nan, np.nan)
-
-
-def plot_errors(
-    curves: Study | ErrorCurve | Iterable[ErrorCurve], ax: "Axes | None" = None, *, intervals: bool = True
-) -> "Axes":
-    """Missed detection against false alarm, with a band for the 95% interval of missed detection.
-
-    Logarithmic axes cannot show a rate of 0, so a curve that never has both kinds of error is drawn as its upper bound.
-
-    Args:
-        curves: A study, or some of its curves.
-        ax: The Matplotlib axes to draw on. By default they are new, and as wide as a column of an IEEE paper.
-        intervals: Whether to draw the bands.
-
-    Returns:
-        The axes.
-    """
-    from matplotlib.collections import PolyCollection
-
-    listed = list(
-        curves.curves if isinstance(curves, Study) else [curves] if isinstance(curves, ErrorCurve) else curves
-    )
-    ax = axes_of(ax)
-    ax.set(xscale="log", yscale="log", xlabel="False-alarm probability", ylabel="Missed-detection probability")
-    for curve, style in zip(listed, styles_of(listed, ax), strict=True):
-        seen = (curve.missed_detection.estimate > 0) & (curve.false_alarm.estimate > 0)
-        false, missed = curve.false_alarm.estimate[seen], Rate(*(part[seen] for part in curve.missed_detection))
-        name = as_text(legend_entry(curve)) + _failed_trials([curve])
-        if not seen.any():
-            style |= {"marker": "v", "linestyle": ""}
-            ax.plot(*[curve.equal_error_rate.high] * 2, label=f"{name}: no error, upper bound", **style)
-            continue
-        # Each line's markers have another spacing, so that those of equal curves do not cover each other.
-        is_short = len(set(zip(false, missed.estimate, strict=True))) < 4
-        marked = None if is_short else 0.13 + 0.02 * (len(ax.lines) % 4)
-        draw_line(ax, false, missed.estimate, True, label=name, markevery=marked, **style)
-        if intervals:
-            outline = np.r_[np.c_[false, missed.low], np.c_[false, missed.high][::-1]]
-            band = PolyCollection([outline], color=style["color"], alpha=0.12, lw=0, zorder=0)
-            add_intervals(ax, band, false, missed, True)
-    return finished(ax)
 
 
 def plot_sweep(
@@ -83,9 +44,9 @@ def plot_sweep(
     Args:
         study: A study with a sweep, or a list of studies that sweep the same parameter. Each value of any other swept
             parameter gets lines of its own. If two studies share a detector's name, the legend says how they differ.
-        metric: `equal_error_rate`, `top_k_miss`, `exact_recovery`, `channel_error` or one of your own; or
-            `missed_detection` or `false_alarm`, of the detectors' decisions. Error rates have a logarithmic axis, on
-            which a triangle bounds a rate of 0.
+        metric: `equal_error_rate`, `top_k_miss`, `exact_recovery`, `channel_error`, `seconds` or one of your own; or
+            `missed_detection` or `false_alarm`, of the detectors' decisions. Error rates and times have a logarithmic
+            axis, on which a triangle bounds a rate of 0.
         ax: The Matplotlib axes to draw on. By default they are new, and as wide as a column of an IEEE paper.
         against: The parameter on the horizontal axis. By default it is the first that has several values.
         false_alarm: With `missed_detection`, the false-alarm rate to read it at, in place of the decisions.
@@ -98,7 +59,7 @@ def plot_sweep(
     if not studies or not all(isinstance(each, Study) for each in studies):
         raise TypeError("study must be a Study, or a list of them.")
     for each in studies:
-        if metric not in (known := (*recorded(each.curves), *RATES)):
+        if metric not in (known := (*recorded(each.curves), *RATES, SECONDS)):
             hint = ", which needs monte_carlo(..., channels=True)" * (metric == "channel_error")
             raise ValueError(f"metric must be one of {', '.join(known)}, not {metric!r}{hint}.")
         against = _swept_parameter(each, against)
@@ -113,14 +74,22 @@ def plot_sweep(
             curves.sort(key=lambda curve: curve.point[parameter])
         x = np.array([curve.point[parameter] if numeric else as_text(str(curve.point[parameter])) for curve in curves])
         rates = [_rate(curve, metric, false_alarm) for curve in curves]
-        style["label"] = as_text(legend_entry(first)) + _failed_trials(curves) + _gaps(rates)
+        style["label"] = as_text(legend_entry(first)) + failed_trials(curves) + _gaps(rates)
         style["label"] += _rule(curves, metric) if false_alarm is None else ""
+        if metric == SECONDS and any(
+            np.isnan(r.estimate) and c.padded_trials for r, c in zip(rates, curves, strict=True)
+        ):
+            style["label"] += " (no time where padded)"
+            warnings.warn(NO_TIME, stacklevel=2)
         _draw_rates(ax, x, Rate(*np.array(rates).T), logarithmic, intervals, style)
     if numeric:
         swept = (np.asarray(line.get_xdata()).tolist() for line in ax.lines if line.get_gid() == _SWEPT)
         tick(ax, sorted({curve.point[parameter] for curve in every}.union(*swept)))
     where = "" if false_alarm is None else f" at a false-alarm rate of {false_alarm:g}"
-    names = {rate: f"{rate.replace('_', ' ')}{where}" for rate in RATES} | {"top_k_miss": "top-K miss"}
+    names = {rate: f"{rate.replace('_', ' ')}{where}" for rate in RATES} | {
+        "top_k_miss": "top-K miss",
+        SECONDS: "time per trial (s)",
+    }
     name = names.get(metric, title(metric))
     ax.set(xlabel=as_text(axis_title(parameter)), ylabel=as_text(name[:1].upper() + name[1:]))
     if logarithmic and ax.dataLim.y1 > 0:
@@ -263,9 +232,3 @@ def _gaps(rates: list[Rate]) -> str:
         return " (0.5 is no threshold for its scores)"
     late = [rate.trials for rate in rates if isinstance(rate, PartialRate)]
     return " (not recorded)" if late == [0] * len(rates) else " (some trials only)" if late else ""
-
-
-def _failed_trials(curves: Iterable[ErrorCurve]) -> str:
-    counts = np.sum([(curve.unconverged, curve.invalid_problems) for curve in curves], axis=0)
-    pairs = zip(counts, ("unconverged", "invalid"), strict=True)
-    return "".join(f" ({count} {kind})" for count, kind in pairs if count)

@@ -13,9 +13,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLUMN = (3.5, 2.5)  # In inches, without the legend.
+_PAGE_WIDTH = 7.16
 _OWN = "jaxmcad-column"  # Marks the axes whose size and fonts are ours to set.
 _FURTHEST = 3  # By at most this factor may an interval stretch a logarithmic axis beyond the estimates.
 _POINTS = 8  # The size of all text.
+_LEGEND: dict[str, Any] = {
+    "fontsize": _POINTS,
+    "frameon": False,
+    "handlelength": 2.8,
+    "columnspacing": 1,
+    "borderaxespad": 0,
+}
+_LEGEND_ROW = 0.17  # Inches.
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Their yellow is left out, as it is too pale.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^DxP*<>h+"  # "v" stands for an upper bound.
@@ -37,6 +46,23 @@ def column_axes(figure: Any) -> "Axes":
     return figure.add_subplot(gid=_OWN)
 
 
+def panels_of(ax: "Axes", count: int) -> list["Axes"]:
+    """Our own axes become the first of several that share their scales. Over four take both columns of a page."""
+    columns = min(count, 2) if count <= 4 else 3 if count in (5, 6, 9) else 4
+    figure: Any = ax.figure
+    grid = figure.add_gridspec(rows := -(-count // columns), columns)
+    figure.set_size_inches(COLUMN[0] if count <= 4 else _PAGE_WIDTH, 0.5 + 1.55 * rows)
+    ax.set_subplotspec(grid[0])
+    panels = [ax, *(figure.add_subplot(grid[place], sharex=ax, sharey=ax, gid=_OWN) for place in range(1, count))]
+    for place, panel in enumerate(panels):
+        panel.tick_params(which="both", labelleft=place % columns == 0, labelbottom=place + columns >= count)
+    return panels
+
+
+def is_own_and_empty(ax: "Axes") -> bool:
+    return ax.get_gid() == _OWN and not ax.lines and len(ax.figure.axes) == 1
+
+
 def style_of(detector: int, point: int) -> dict[str, Any]:
     """A colour and a marker for each detector, and a kind of line for each point of the sweep."""
     colour, marker, line = (
@@ -45,6 +71,16 @@ def style_of(detector: int, point: int) -> dict[str, Any]:
         _LINES[point % len(_LINES)],
     )
     return {"color": colour, "marker": marker, "linestyle": line, "lw": 1.1, "markersize": 4.5, "fillstyle": "none"}
+
+
+def in_order(count: int, first: int) -> list[dict[str, Any]]:
+    """Styles for so many lines. If they outnumber the colours, they go from dark to light instead."""
+    from matplotlib import colormaps
+
+    looks = [style_of(first + index, 0) for index in range(count)]
+    if count <= len(_COLOURS):
+        return looks
+    return [look | {"color": colormaps["viridis"](0.9 * index / count)} for index, look in enumerate(looks)]
 
 
 def styles_of(curves: Sequence[ErrorCurve], ax: "Axes") -> list[dict[str, Any]]:
@@ -101,21 +137,43 @@ def finished(ax: "Axes") -> "Axes":
     from matplotlib.transforms import ScaledTranslation
 
     figure: Any = ax.figure
-    ax.grid(True, alpha=0.3, lw=0.5)
-    if is_own := ax.get_gid() == _OWN:
-        ax.tick_params(which="both", labelsize=_POINTS)
-        for label in (ax.xaxis.label, ax.yaxis.label):
-            label.set_fontsize(_POINTS)
+    _with_grid(ax)
     if labels := ax.get_legend_handles_labels()[1]:
-        columns = max(1, min(len(labels), 56 // (max(map(len, labels)) + 8)))
+        columns = _legend_columns(labels, COLUMN[0])
         under = ax.transAxes + ScaledTranslation(
             0, -0.3 - float(ax.xaxis.label.get_fontsize()) / 72, figure.dpi_scale_trans
         )
-        options = {"fontsize": _POINTS, "frameon": False, "handlelength": 2.8, "columnspacing": 1, "borderaxespad": 0}
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=under, ncols=columns, **options)
-        if is_own:
-            figure.set_figheight(COLUMN[1] + 0.17 * -(-len(labels) // columns))
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=under, ncols=columns, **_LEGEND)
+        if ax.get_gid() == _OWN:
+            figure.set_figheight(COLUMN[1] + _LEGEND_ROW * -(-len(labels) // columns))
     return ax
+
+
+def finish_panels(panels: dict[str, "Axes"], xlabel: str, ylabel: str) -> None:
+    """Each has its title. They share the labels of their axes, and the legend of the first."""
+    first = next(iter(panels.values()))
+    figure: Any = first.figure
+    for title, ax in panels.items():
+        _with_grid(ax)
+        ax.set_title(as_text(title).replace(", ", ",\n" if len(title) > 28 else ", "), fontsize=_POINTS, pad=3)
+    figure.supxlabel(xlabel, fontsize=_POINTS)
+    figure.supylabel(ylabel, fontsize=_POINTS)
+    handles, labels = first.get_legend_handles_labels()
+    columns = _legend_columns(labels, figure.get_figwidth())
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, **_LEGEND)
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * -(-len(labels) // columns))
+
+
+def _with_grid(ax: "Axes") -> None:
+    ax.grid(True, alpha=0.3, lw=0.5)
+    if ax.get_gid() == _OWN:
+        ax.tick_params(which="both", labelsize=_POINTS)
+        for label in (ax.xaxis.label, ax.yaxis.label):
+            label.set_fontsize(_POINTS)
+
+
+def _legend_columns(labels: Sequence[str], inches: float) -> int:
+    return max(1, min(len(labels), int(16 * inches) // (max(map(len, labels)) + 8)))
 
 
 def as_text(name: str) -> str:

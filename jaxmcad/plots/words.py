@@ -1,7 +1,9 @@
 """The words in a picture. Its axes and its legend name a parameter alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from jaxmcad.metrics.curves import ErrorCurve
 from jaxmcad.studies.settings import OPTIONS_OF, SOURCE_OF
@@ -17,8 +19,19 @@ def axis_title(parameter: str) -> str:
 
 
 def legend_entry(curve: ErrorCurve) -> str:
+    return ", ".join(name_parts(curve))
+
+
+def name_parts(curve: ErrorCurve) -> list[str]:
+    """Its detector, and then each swept value."""
     values = (_with_value(name, value) for name, value in curve.point.items())
-    return ", ".join([curve.detector + " (sees the truth)" * curve.sees_truth, *values])
+    return [curve.detector + " (sees the truth)" * curve.sees_truth, *values]
+
+
+def failed_trials(curves: Iterable[ErrorCurve]) -> str:
+    counts = np.sum([(curve.unconverged, curve.invalid_problems) for curve in curves], axis=0)
+    pairs = zip(counts, ("unconverged", "invalid"), strict=True)
+    return "".join(f" ({count} {kind})" for count, kind in pairs if count)
 
 
 def distinctions(studies: Sequence[Study]) -> list[Mapping[str, Any]]:

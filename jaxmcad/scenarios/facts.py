@@ -17,11 +17,12 @@ class Sizes(NamedTuple):
     antennas: int | tuple[int, ...]
     sequences: int = 1  # The columns of each device: one for each sequence, delay and frequency offset.
     delay: int = 0
-    extra_bytes: int = 0  # Of a problem's `extras`.
+    extra_bytes: int = 0  # Of a problem's `extras`, and of a trial's `hidden`.
     hypotheses: int = 1
     taps: int = 0  # The columns of the channels' basis, if they have one.
     # The names of its problems' optional arrays, each with its axes; and the signatures', if each station has its own.
     fields: tuple[tuple[str, str], ...] = ()
+    channels_on_symbols: bool = False  # Whether the true channels are given so, and not by their taps.
 
     @property
     def devices(self) -> int:
@@ -43,6 +44,10 @@ class Sizes(NamedTuple):
     @property
     def channel_shape(self) -> tuple[int, ...]:
         return self.stations, self.columns, *[self.taps] * (self.taps > 0), self.most
+
+    @property
+    def true_channel_shape(self) -> tuple[int, ...]:
+        return self.shape_of("BDLM") if self.channels_on_symbols else self.channel_shape
 
     def shape_of(self, axes: str) -> tuple[int, ...]:
         sizes = {"B": self.stations, "D": self.columns, "L": self.length, "M": self.most, "P": self.taps}
@@ -70,4 +75,5 @@ class Facts(NamedTuple):
     has_true_activity: bool  # Whether it is known how strong each active device is, as a reference curve needs.
     power: PowerPrior | None = None  # The prior on an active device's power.
     antennas_per_symbol: float | None = None  # M / L, if it is sure to be the same in every trial.
+    has_hidden: bool = False
     unused: tuple[str, ...] = ()  # The options that have no effect, since `activity_rate` takes their place.

@@ -1,10 +1,11 @@
 """The received signal and the channels behind a covariance that has been drawn already."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
 from jaxmcad.numerics.arrays import namespace, standard_numerics
 from jaxmcad.numerics.factors import invert_lower, triangular_factor
@@ -19,22 +20,56 @@ SIGNAL_STREAM = 1 << 17  # Folded into a trial's key. A small number would repea
 _PROJECTIONS = 3  # One is exact. The others remove its rounding errors, which grow with the strongest device.
 
 
-class Trial(NamedTuple):
-    """What `scenario.trial` returns. Where a station has fewer antennas than another, the rest hold zeros.
+class _Entries(NamedTuple):
+    problem: Problem
+    truth: Vector
+    received: Signal
+    channels: Channels | None
+
+
+@jax.tree_util.register_pytree_node_class
+class Trial(_Entries):
+    """What `scenario.trial` returns. It is a named tuple of the first four of these, and a pytree of all five.
 
     Attributes:
         problem: The `Problem`, in units of the noise power.
         truth: Of shape (D,): 1 for each column that was sent, and 0 for the others.
-        received: Y, of shape (B, L, M).
+        received: Y, of shape (B, L, M). Where a station has fewer antennas than another, the rest hold zeros.
         channels: The true √(a g) h, of shape (B, D, M), so that `received - signatures @ channels` is the noise. With
             a `channel_basis`, their shape is (B, D, P, M). A frequency offset lies between the problem's guesses, so
-            the truth and the channels are then in the column of the nearest guess.
+            the truth and the channels are then in the column of the nearest guess. Your own scenario may give them
+            on each symbol instead, with the shape (B, D, L, M).
+        hidden: A dict of arrays, such as the bits that were sent. A study gives it to your metrics, and to no detector.
     """
 
-    problem: Problem
-    truth: Vector
-    received: Signal
-    channels: Channels | None = None
+    hidden: Mapping[str, ArrayLike] | None = None
+
+    def __new__(
+        cls,
+        problem: Problem,
+        truth: Vector,
+        received: Signal,
+        channels: Channels | None = None,
+        hidden: Mapping[str, ArrayLike] | None = None,
+    ) -> "Trial":
+        trial = super().__new__(cls, problem, truth, received, channels)
+        vars(trial)["hidden"] = hidden
+        return trial
+
+    def _asdict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*self._fields, "hidden")}
+
+    def _replace(self, /, **changes: Any) -> "Trial":
+        return Trial(**self._asdict() | changes)
+
+    __replace__ = _replace  # For `copy.replace`.
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (*self, self.hidden), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, fields: tuple[Any, ...]) -> "Trial":
+        return Trial(*fields)
 
 
 @standard_numerics

@@ -14,19 +14,21 @@ from jaxmcad.declaring import Marks, Scores
 from jaxmcad.detectors.decisions import are_fractions, channel_variances, fits_powers
 from jaxmcad.detectors.failure import Failure
 from jaxmcad.detectors.functions import definition
+from jaxmcad.metrics.channel_error import error_and_energy
 from jaxmcad.metrics.functions import (
     CHANNEL_ERROR,
+    MADE_AND_EXPECTED,
     Metric,
     as_ratio,
     by_device,
-    channel_error,
     decision_errors,
     decisions_from_scores,
+    made_and_expected,
     several_sent,
     top_k_metrics,
 )
+from jaxmcad.metrics.ledger import Terms
 from jaxmcad.problem import keeping_float64
-from jaxmcad.programs import clock
 from jaxmcad.programs.mapped import rows_of, stacked
 from jaxmcad.status import OUTCOMES, Outcome
 from jaxmcad.studies.detecting import Detections, detections
@@ -34,8 +36,6 @@ from jaxmcad.studies.job import Job
 from jaxmcad.studies.sketch import Sketch, sketch_of, sketched_trials
 from jaxmcad.studies.sources import function
 from jaxmcad.studies.trials import LazyTrial, Trials
-
-Terms = Float[np.ndarray, "trials 2"]  # A metric's numerators and denominators.
 
 
 class Results(NamedTuple):
@@ -46,6 +46,7 @@ class Results(NamedTuple):
     codes: Int[np.ndarray, "trials"]  # Of the statuses.
     seconds: Float[np.ndarray, "trials"]
     padded: Bool[np.ndarray, "trials"]
+    warm: Bool[np.ndarray, "trials"]
     metrics: dict[str, Terms]
     sketches: list[Sketch]  # Of as many as are among the study's first trials.
 
@@ -81,7 +82,7 @@ class Work:
         self.count, self.seconds = len(numbers), 0.0  # A failure lowers the count to the trials before it.
         self.failure: Failure | None = None
         self.given: list[Any] = []
-        self.found: dict[str, tuple[Detections, float]] = {}
+        self.found: dict[str, Detections] = {}
         self.completed: dict[str, Detections] = {}  # For the user's metrics: with decisions, and channel estimates.
         self.measured: dict[str, dict[str, Terms]] = {}
 
@@ -134,30 +135,39 @@ class Work:
     def _detect(self, name: str) -> None:
         if not self.count:
             return
-        start, coming = clock.now(), detections(self.job, name, self.trials, self.count)
+        coming = detections(self.job, name, self.trials, self.count)
         parts = self._collect(f"Detector {name!r}", coming, lambda part: len(part.scores))
         if not self.count:
             return
-        self.found[name] = Detections.joined(parts), (clock.now() - start) / self.count
+        self.found[name] = Detections.joined(parts)
         self._measure_ours(name)
 
     def _measure_ours(self, name: str) -> None:
-        found = self.found[name][0]
+        found, setup, known_gains = self.found[name], self.job.detectors[name], self.job.source.facts.known_gains
         try:
             truth = self.trials.truth(self.count)
             metrics = top_k_metrics(found.scores, truth)
             if found.decisions is not None:
                 metrics |= decision_errors(found.scores, found.decisions, truth)
+            if setup.scores_are == "probabilities" or setup.scores_are == "unknown" and known_gains:
+                fractions = are_fractions(setup, known_gains, found.scores)
+                metrics[MADE_AND_EXPECTED] = made_and_expected(found.scores, truth, fractions)
             if self.job.keeps_channels:
                 trials = self.trials.trial(slice(0, self.count))
                 found = self._completed(name, found, trials)
             if self.job.channels:
-                metrics[CHANNEL_ERROR] = channel_error(found, trials)
+                metrics[CHANNEL_ERROR] = self._channel_error(found, trials)
             if self.job.metrics:
                 self.completed[name] = found
             self.measured[name] = {metric: np.array(terms, float).T for metric, terms in metrics.items()}
         except Exception as error:  # They take all trials at once, so none of them is done.
             self._fail(f"Measuring detector {name!r}", 0, error)
+
+    def _channel_error(self, found: Any, trials: Any) -> tuple[Any, Any]:
+        sizes, bases = self.job.sizes, trials.problem.channel_basis
+        each = zip(found.channels, trials.channels, [None] * self.count if bases is None else bases, strict=True)
+        terms = np.array([error_and_energy(*trial, sizes.hypotheses, sizes.channels_on_symbols) for trial in each])
+        return terms[:, 0], terms[:, 1]
 
     def _completed(self, name: str, found: Detections, trials: LazyTrial) -> Detections:
         """With what the detector does not give by itself."""
@@ -181,7 +191,7 @@ class Work:
             self.measured[name][metric] = np.reshape(terms, (-1, 2))
 
     def _results(self, name: str) -> Results:
-        (found, seconds), count, trials = self.found[name], self.count, self.trials
+        found, count, trials = self.found[name], self.count, self.trials
         found, metrics = found.first(count), {metric: terms[:count] for metric, terms in self.measured[name].items()}
         sketches, sketched = [], min(count, sketched_trials(self.job) - self.numbers.start)
         few = trials.first(sketched) if sketched > 0 else trials
@@ -193,7 +203,7 @@ class Work:
             validity = trials.validity[:count]
             codes = np.where(validity == OUTCOMES.index(Outcome.returned), codes, validity)
         counted = by_device(found.scores, trials.truth(count))
-        return Results(*counted, codes, np.full(count, seconds), found.padded, metrics, sketches)
+        return Results(*counted, codes, found.seconds, found.padded, found.warm, metrics, sketches)
 
     def _collect(self, what: str, parts: Iterator[Any], size: Callable[[Any], int] = lambda part: 1) -> list[Any]:
         """The parts, each of which covers `size` trials. An error ends the batch at its trial."""

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Real
+from jaxtyping import Array, Bool, Float, Int, Real
 
 from jaxmcad.declaring import Marks
 from jaxmcad.detector import Detection, Limits, NotReceived, Observation, Setup, with_truth
@@ -16,6 +17,7 @@ from jaxmcad.detectors.detect import run_detector
 from jaxmcad.numerics.arrays import require_shape, resized
 from jaxmcad.padding import resized_problem
 from jaxmcad.problem import from_root, without_extras
+from jaxmcad.programs import clock
 from jaxmcad.programs.compiling import Static
 from jaxmcad.programs.mapped import rows_of
 from jaxmcad.scenarios.facts import Sizes
@@ -30,14 +32,16 @@ class Detections(NamedTuple):
     channels: Sequence[np.ndarray | None]  # A user's function may give them in some trials only.
     decisions: Marks | None
     codes: Int[np.ndarray, "trials"]  # Of the statuses.
+    seconds: Float[np.ndarray, "trials"]
     padded: Bool[np.ndarray, "trials"]
+    warm: Bool[np.ndarray, "trials"]  # Whether the thread had called the detector before.
 
     @classmethod
     def joined(cls, parts: Sequence["Detections"]) -> "Detections":
-        scores, channels, decisions, codes, padded = zip(*parts, strict=True)
+        scores, channels, decisions, *others = zip(*parts, strict=True)
         listed = [each for part in channels for each in part]
         decided = None if decisions[0] is None else np.concatenate(decisions)
-        return cls(np.concatenate(scores), listed, decided, np.concatenate(codes), np.concatenate(padded))
+        return cls(np.concatenate(scores), listed, decided, *map(np.concatenate, others))
 
     def first(self, count: int) -> "Detections":
         return Detections(*(None if part is None else part[:count] for part in self))  # type: ignore[arg-type,index]
@@ -57,7 +61,8 @@ def detections(job: Job, name: str, trials: Trials, count: int) -> Iterator[Dete
             if job.gives.setdefault((name, field), value is not None) != (value is not None):
                 raise ValueError(f"{field} must be returned in every trial or in none.")
         if channels is not None:
-            require_shape("channels", channels, job.sizes.channel_shape, meaning="which is (B, D, M) or (B, D, P, M)")
+            shapes = job.sizes.channel_shape, job.sizes.shape_of("BDLM")
+            require_shape("channels", channels, *shapes, meaning="which are its taps or its symbols")
         yield part
 
 
@@ -76,10 +81,12 @@ def _plain(job: Job, name: str, trials: Trials, count: int) -> Iterator[Detectio
     for index in range(count):
         seen = trials.observation(index, functools.partial(received, index))
         seen.problem, seen.key = jax.tree.map(np.copy, (seen.problem, seen.key))  # The function may write to them.
+        start = clock.now()
         found: Any = run_detector(job.detectors[name], seen, job.limits)
+        timing = _timing(job, name, start, 1, is_padded=False)
         channels = found.channels if job.keeps_channels else None
         decisions = None if found.decisions is None else found.decisions[None]
-        yield Detections(found.scores[None], [channels], decisions, np.reshape(found.status.code, 1), np.zeros(1, bool))
+        yield Detections(found.scores[None], [channels], decisions, np.reshape(found.status.code, 1), *timing)
 
 
 def _compiled(job: Job, name: str, trials: Trials, count: int) -> Iterator[Detections]:
@@ -103,6 +110,7 @@ def _in_one_call(job: Job, name: str, trials: Trials, rows: slice, to: Sizes | N
     seen = trials.for_program(rows, name in job.readers)
     seen = _rows(job, name, seen, to, lambda: trials.activity(rows))
     program, *fallbacks = _programs(job, name, to)
+    start = clock.now()
     answers = program(seen)
     for fallback in fallbacks:  # It is compiled only once a trial needs it.
         again = np.flatnonzero(needs_fallback(Status(answers[-1])))
@@ -112,11 +120,20 @@ def _in_one_call(job: Job, name: str, trials: Trials, rows: slice, to: Sizes | N
                 whole[again] = mended
     scores, channels, decisions, codes = answers
     count, own = len(scores), job.sizes
+    timing = _timing(job, name, start, count, is_padded=to is not None)
     if to is not None and channels is not None:
         channels = resized(channels, (count, *own.channel_shape))
     listed = [None] * count if channels is None else channels
     decisions = None if decisions is None else decisions[:, : own.columns]
-    return Detections(scores[:, : own.columns], listed, decisions, codes, np.full(count, to is not None))
+    return Detections(scores[:, : own.columns], listed, decisions, codes, *timing)
+
+
+def _timing(job: Job, name: str, start: float, count: int, is_padded: bool) -> list[np.ndarray]:
+    """The last fields of `Detections`, for a call on `count` trials that has just ended."""
+    seconds, caller = (clock.now() - start) / count, (name, threading.get_ident(), is_padded)
+    is_warm = caller in job.callers
+    job.callers.add(caller)
+    return [np.full(count, each) for each in (seconds, is_padded, is_warm)]
 
 
 def _paddings(job: Job, name: str, numbers: range) -> list[tuple[range, Sizes | None]]:

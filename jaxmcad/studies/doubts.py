@@ -9,7 +9,7 @@ import numpy as np
 from jaxmcad.metrics.curves import label
 from jaxmcad.status import INVALID, Outcome
 from jaxmcad.studies.plan import Plan, by_point
-from jaxmcad.studies.sketch import EXTRAS, FADING, INSTANCE
+from jaxmcad.studies.sketch import EXTRAS, FADING, HIDDEN, INSTANCE
 from jaxmcad.studies.study import Study
 
 
@@ -24,7 +24,7 @@ def _flat_sweeps(study: Study, plan: Plan) -> Iterator[str]:
     sweep = plan.sweep
     # Close rates can give the same few trials.
     explained = {*(name for names in sweep.of_detectors.values() for name in names), "activity_rate"}
-    parts = INSTANCE, EXTRAS, FADING
+    parts = INSTANCE, EXTRAS, FADING, HIDDEN
     for name in set(sweep.of_scenario) - explained:
         instances = collections.defaultdict(set)
         for curve in study.curves:

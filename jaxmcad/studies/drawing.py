@@ -80,7 +80,12 @@ def received(job: Job, numbers: range) -> Complex[AnyArray, "trials B L M"]:
 
 def channels(job: Job, numbers: range) -> Complex[np.ndarray, "trials B D M"]:
     programs = _programs(job, numbers, _channels, footprint.of_channels, signal=True)
-    return joined([resized(program(rows), (len(rows), *job.sizes.channel_shape)) for program, rows in programs])
+    return joined([resized(program(rows), (len(rows), *job.sizes.true_channel_shape)) for program, rows in programs])
+
+
+def hidden(job: Job, numbers: range) -> dict[str, np.ndarray]:
+    programs = _programs(job, numbers, _hidden, footprint.of_problem, signal=False)
+    return joined([program(rows) for program, rows in programs])
 
 
 def received_from_covariance(job: Job, numbers: range, problems: Problem) -> Complex[np.ndarray, "trials B L M"]:
@@ -160,6 +165,10 @@ def _received(number: Number, seeds: Seeds, scenario: Any, most: Static) -> Comp
 
 def _channels(number: Number, seeds: Seeds, scenario: Any, most: Static) -> Complex[Array, "B D M"]:
     return scenario.signals(*_keys(number, seeds), most=most.value)[1]
+
+
+def _hidden(number: Number, seeds: Seeds, scenario: Any) -> dict[str, Array]:
+    return scenario.hidden(*_keys(number, seeds))
 
 
 def _from_covariance(row: tuple[Number, Array, Array], seeds: Seeds, most: Static) -> Complex[Array, "B L M"]:

@@ -19,7 +19,7 @@ def of_received(sizes: Sizes) -> int:
 
 
 def of_channels(sizes: Sizes) -> int:
-    return 16 * sizes.stations * sizes.columns * max(sizes.taps, 1) * sizes.most
+    return 16 * math.prod(sizes.true_channel_shape)
 
 
 def of_workspace(sizes: Sizes) -> int:

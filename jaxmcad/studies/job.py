@@ -29,9 +29,10 @@ class Job(NamedTuple):
     limits: Limits
     x64: bool  # Whether our own code computes in float64.
     users_x64: bool  # The user's code keeps their own setting, on which its random numbers and its types depend.
-    sweep: tuple[Sizes, ...]  # The sizes at every point.
+    sweep: tuple[Sizes, ...]  # The sizes of the points with which it may share a program.
     readers: set[str]  # The detectors that need Y, or have been found to read it.
     gives: dict[tuple[str, str], bool]  # Whether a detector has been found to return its own channels, or decisions.
+    callers: set[tuple[str, int, bool]]  # The detectors that have been called, by which thread, and whether padded.
     programs: Programs
     device_memory: float | None = None  # The bytes that an accelerator has free, or None on a CPU.
     threads: int = 1

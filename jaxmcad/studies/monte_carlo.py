@@ -56,6 +56,7 @@ def monte_carlo(
     metrics: Mapping[str, Metric] | None = None,
     precision: str | None = None,
     resume: str = "check",
+    timed: bool = False,
 ) -> Study:
     """Run detectors on random trials, and count their errors with confidence intervals.
 
@@ -93,6 +94,8 @@ def monte_carlo(
             device has it. Your own functions still run under your setting of `jax_enable_x64`.
         resume: With `"check"`, the study in `output` goes on only if its settings, the source text of your functions
             and its first trials are the same. With `"anyway"`, it goes on where that check refuses.
+        timed: Whether every point of a sweep over sizes must have a run time. Each is then compiled by itself. By
+            default the smaller ones may be padded, which starts sooner but gives them no time.
 
     Returns:
         A `Study`, with an `ErrorCurve` for each detector at each point of the sweep.
@@ -143,6 +146,7 @@ def monte_carlo(
             seed=seed,
             network_seed=network_seed,
             limits=Limits(tol, max_iterations),
+            timed=bool(timed),
             x64=uses_x64(precision, None if stored is None else stored.settings.get("x64"), pool.has_float64),
             users_x64=bool(jax.config.jax_enable_x64),  # type: ignore[attr-defined]
         )

@@ -32,7 +32,12 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    scenario: Any, named: Mapping[str, Choice], grid: Mapping[str, Sequence[Any]], limits: Limits, **shared: Any
+    scenario: Any,
+    named: Mapping[str, Choice],
+    grid: Mapping[str, Sequence[Any]],
+    limits: Limits,
+    timed: bool,
+    **shared: Any,
 ) -> Plan:
     """`shared` holds the other fields of `Job` that the user gave."""
     sweep, holds_network = checked_sweep(grid, scenario, named, limits), shared["network_seed"] is not None
@@ -42,7 +47,7 @@ def make_plan(
         raise ValueError(f"The sweep over {name} would change nothing, because activity_rate is set.")
     if shared["channels"] and not all(source.facts.has_channels for source in sources):
         raise ValueError("channels=True needs a function, or a method trial(key), that gives the true channels.")
-    shared |= {"sweep": tuple(dict.fromkeys(source.facts.sizes for source in sources)), "programs": Programs()}
+    all_sizes, shared["programs"] = tuple(dict.fromkeys(source.facts.sizes for source in sources)), Programs()
 
     jobs, curves = [], []
     for index, (point, source) in enumerate(zip(sweep.points(), sources, strict=True)):
@@ -50,7 +55,10 @@ def make_plan(
         setups = {name: set_up(name, resolve(each[index], rate), known) for name, each in choices.items()}
         readers = {name for name, setup in setups.items() if setup.reads_received}
         own_limits = dataclasses.replace(limits, **sweep.at(point, sweep.of_limits))
-        jobs.append(Job(source, setups, limits=own_limits, readers=readers, gives={}, **shared))
+        sizes = (source.facts.sizes,) if timed else all_sizes
+        jobs.append(
+            Job(source, setups, limits=own_limits, sweep=sizes, readers=readers, gives={}, callers=set(), **shared)
+        )
         curves += [_empty_curve(jobs[-1], name, sweep.at(point, list(point))) for name in setups]
 
     if all(each.scores_are == "unknown" for each in jobs[0].detectors.values()):

@@ -5,7 +5,9 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 
-from jaxmcad.metrics.curves import OWN_DECISIONS, ErrorCurve, decided_by
+import numpy as np
+
+from jaxmcad.metrics.curves import OWN_DECISIONS, ErrorCurve, counted, decided_by
 from jaxmcad.metrics.functions import RATES
 from jaxmcad.status import OUTCOMES
 from jaxmcad.studies.batches import Batch, Results
@@ -85,12 +87,11 @@ def _grown_to_target(curves: Curves, batch: Batch, target: int | None) -> Curves
 def _with(curve: ErrorCurve, results: Results) -> ErrorCurve:
     statuses = collections.Counter(curve.statuses)
     statuses.update(OUTCOMES[code].name for code in results.codes.tolist())
-    terms = {name: each.T for name, each in results.metrics.items()}
+    times = np.column_stack([np.where(results.padded, np.nan, results.seconds), results.warm])
     return dataclasses.replace(
-        curve,
+        counted(curve, results.scores, results.active, results.metrics, times),
         statuses=dict(statuses),
         seconds=curve.seconds + float(results.seconds.sum()),
-        tally=curve.tally.add(results.scores, results.active, terms),
         padded_trials=curve.padded_trials + int(results.padded.sum()),
         sketch=(*curve.sketch, *results.sketches),
     )

@@ -26,7 +26,8 @@ from jaxmcad.version import __version__
 
 # So many first trials. A user's code needs more of them, since a change in it may show only now and then.
 _IN_FULL, _IN_BRIEF = 4, 32
-INSTANCE, GAINS, TRUE_CHANNELS, EXTRAS, FADING = DRAWN = "instance", "gains", "true channels", "extras", "fading"
+DRAWN = "instance", "gains", "true channels", "extras", "fading", "hidden"
+INSTANCE, GAINS, TRUE_CHANNELS, EXTRAS, FADING, HIDDEN = DRAWN
 SCORES, SMALL_SCORES, CHANNELS, DECISIONS = "scores", "small scores", "channel estimates", "decisions"
 STATUS = "statuses"
 ANSWER = SCORES, SMALL_SCORES, CHANNELS, DECISIONS, STATUS
@@ -74,8 +75,9 @@ def _of_instance(job: Job, trial: Any) -> Sketch:
         _MARGINS: [[float(each) for each in margins]],
         GAINS: [_mixed(abs(problem.gains) ** 0.125)],  # A gain of 0 has a huge logarithm, which hides the others.
     }
-    if problem.extras:
-        sketch[EXTRAS] = [_mixed(problem.extras[name]) for name in sorted(problem.extras)]
+    for part, named in ((EXTRAS, problem.extras), (HIDDEN, trial.hidden)):
+        if named:
+            sketch[part] = [_mixed(named[name]) for name in sorted(named)]
     fading = problem.channel_basis, problem.channel_mean
     sketch[FADING] = [[float(problem.hypotheses)], *([0.0] if each is None else _mixed(each) for each in fading)]
     # Stored studies have a row for each of those two, and for any other field only if they have it.

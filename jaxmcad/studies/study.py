@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxmcad.metrics import calibration
 from jaxmcad.metrics.curves import METRICS, ErrorCurve, decided_by, has_earlier_channel_error, label, recorded, title
-from jaxmcad.metrics.functions import EARLIER_CHANNEL_ERROR, RATES
+from jaxmcad.metrics.functions import EARLIER_CHANNEL_ERROR, MADE_AND_EXPECTED, RATES
+from jaxmcad.metrics.paired import Comparison, compared
+from jaxmcad.metrics.times import SECONDS
 from jaxmcad.status import INVALID, SETTLED
 from jaxmcad.studies.settings import alike, as_plain
 from jaxmcad.studies.sketch import has_arrays
 
 _COUNTS = ("trials", "unconverged", "seconds")
 TAKEN = ("detector", "threshold", "thresholds", "settings", "library_version", "padded_trials", *_COUNTS)
-_NOTES = {
-    "A padded time is that of a larger point of the sweep. For its own time, run the point alone.": (
-        lambda curve: curve.padded_trials
-    ),
+NO_TIME = "A point that was padded to a larger size has no time. For its own, run the study with timed=True."
+NOTES = {
     'Some trials were kept by resume="anyway", and may be of another study.': lambda curve: curve.unchecked_trials,
     "The channel error is that of version 0.4, which could be far too high. Run the study afresh to measure it.": (
         has_earlier_channel_error
@@ -63,6 +64,20 @@ class Study:
             raise ValueError(f"detector and point match {len(found)} curves, not one. The curves are: {choices}.")
         return found[0]
 
+    def compare(self, first: str, second: str, metric: str, **point: Any) -> Comparison:
+        """The difference between two detectors on the same trials. It can be clear even where their intervals overlap.
+
+        Args:
+            first: A detector's name.
+            second: Another's.
+            metric: Any name that `curve.metric` takes, but `"equal_error_rate"`, which is no sum over trials.
+            **point: The swept values, as in `curve`.
+
+        Returns:
+            A `Comparison`, with the first's value less the second's, its 95% interval, and the trials won and lost.
+        """
+        return compared(self.curve(first, **point), self.curve(second, **point), metric)
+
     def table(self) -> dict[str, list[Any]]:
         """A dict of columns with one row for each curve, which `pandas.DataFrame` takes as it is.
 
@@ -71,6 +86,7 @@ class Study:
             its interval (`_low`, `_high`), `padded_trials` and `invalid_problems`. `missed_detection` and
             `false_alarm` are those of the detector's decisions, or NaN if it made none. `decided_by` names their
             rule. Each rate but the equal error rate also has the number of trials in which it was recorded (`_trials`).
+            `seconds_per_trial` is the metric `"seconds"`. `errors_made` and `errors_expected` are for probabilities.
         """
         metrics, rows = recorded(self.curves), []
         for curve in self.curves:
@@ -78,8 +94,10 @@ class Study:
             rates: Any = [*map(curve.metric, RATES)] if rule else [[np.nan] * 3] * 2
             counted = getattr(rates[0], "trials", curve.trials) if rule else 0
             rows.append(record(curve, metrics, rates))
-            for name, value in ({f"{each}_trials": counted for each in RATES} | {"decided_by": rule or ""}).items():
-                rows[-1].setdefault(name, value)
+            others = {f"{each}_trials": counted for each in RATES} | {"decided_by": rule or ""}
+            others |= dict(zip(columns_of("seconds_per_trial"), curve.metric(SECONDS), strict=False))
+            for name, value in (others | calibration.columns(curve)).items():
+                rows[-1].setdefault(name, value)  # A metric of the user's may have this name.
         return {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
 
     def __repr__(self) -> str:
@@ -87,14 +105,22 @@ class Study:
         decided = [curve for curve in curves if decided_by(curve)]
         metrics = recorded(curves)
         header = ("", "trials", "unconverged", *map(title, metrics), "time per trial")
-        lines = _table(header, [_row(curve, metrics) for curve in curves])
+        main = [_row(curve, metrics) for curve in curves]
+        lines = _table(header, main)
         if decided:
             rows = [(label(curve), decided_by(curve), *map(curve.metric, RATES)) for curve in decided]
             lines += ["", *_table(("", "decided by", "missed detection", "false alarm"), rows)]
+        if judged := [(label(curve), found) for curve in curves if (found := calibration.calibration(curve))]:
+            header = ("", "errors at 0.5", "its probabilities expect", "")
+            cells = [
+                (name, f"{made:.0f}", f"{expected:.1f}", "too sure" * is_) for name, (made, expected, is_) in judged
+            ]
+            lines += ["", *_table(header, cells)]
         if invalid := [(label(curve), _causes(curve, INVALID)) for curve in curves if curve.invalid_problems]:
             lines += ["", *_table(("", "trials with an invalid problem"), invalid)]
         lines.append("Rates have 95% intervals; '<' bounds a rate of which no case was seen.")
-        lines += [note for note, applies in _NOTES.items() if any(map(applies, curves))]
+        lines += [NO_TIME] * any(row[-1] == "padded" for row in main)
+        lines += [note for note, applies in NOTES.items() if any(map(applies, curves))]
         return "\n".join(lines)
 
 
@@ -119,7 +145,12 @@ def record(curve: ErrorCurve, names: Iterable[str], rates: Any) -> dict[str, Any
 def require_metrics(metrics: Any) -> None:
     if not isinstance(metrics, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in metrics.items()):
         raise TypeError(f"metrics must be a dict from names to functions of (detection, trial), not {metrics!r}.")
-    taken = {*TAKEN, EARLIER_CHANNEL_ERROR, *(column for name in (*RATES, *METRICS) for column in columns_of(name))}
+    taken = {
+        *TAKEN,
+        EARLIER_CHANNEL_ERROR,
+        MADE_AND_EXPECTED,
+        *(column for name in (*RATES, *METRICS) for column in columns_of(name)),
+    }
     for name in metrics:
         if taken & (columns := set(map(as_variable, columns_of(name)))):
             raise ValueError(f"metrics names {name!r}, which clashes with another column of the study's table.")
@@ -139,7 +170,8 @@ def columns_of(metric: str) -> tuple[str, ...]:
 
 def _row(curve: ErrorCurve, metrics: Iterable[str]) -> tuple[Any, ...]:
     causes = _causes(curve, curve.statuses.keys() - {*SETTLED, *INVALID})
-    time = f"{1e3 * curve.seconds / curve.trials:.1f} ms" + " (padded)" * (curve.padded_trials > 0)
+    milliseconds = 1e3 * curve.metric(SECONDS).estimate
+    time = f"{milliseconds:.2f} ms" if milliseconds >= 0 else "padded" * (curve.padded_trials > 0)
     return label(curve), curve.trials, causes or "0", *(curve.metric(name) for name in metrics), time
 
 

@@ -42,6 +42,7 @@ class Trials:
             drawn = drawing.instances_of(job, numbers, given)
             parts = {"received": given.received, "channels": given.channels, "activity": given.truth}
             self._drawn = {name: part for name, part in in_precision(parts, job.x64).items() if part is not None}
+            self._drawn["hidden"] = given.hidden
         self._drawn["problem"] = problem = problems_in_precision(drawn.problem, job.x64)
         if problem.received is not None:
             self._drawn["received"] = problem.received
@@ -70,6 +71,13 @@ class Trials:
             return None
         self._once("channels", drawing.channels, footprint.of_channels(self.job.sizes))
         return self._on_host("channels")[rows]
+
+    def hidden(self, rows: Rows) -> dict[str, np.ndarray] | None:
+        if not self.job.source.facts.has_hidden:
+            return None
+        if "hidden" not in self._drawn:
+            self._drawn["hidden"] = drawing.hidden(self.job, self.numbers)
+        return rows_of(self._on_host("hidden"), rows)
 
     def activity(self, rows: Rows) -> Float[np.ndarray, "*trials D"]:
         """For the reference curves: the truth in the problem's units."""
@@ -132,6 +140,7 @@ class Trials:
         return self._copies[name]
 
 
+@jax.tree_util.register_pytree_node_class
 class LazyTrial(Trial):
     """One trial of a batch, or several along a first axis."""
 
@@ -139,6 +148,7 @@ class LazyTrial(Trial):
     rows: Rows
     received = property(lambda self: self.batch.received(self.rows))  # type: ignore[assignment]
     channels = property(lambda self: self.batch.channels(self.rows))  # type: ignore[assignment]
+    hidden = property(lambda self: self.batch.hidden(self.rows))  # type: ignore[assignment]
 
     @property
     def number(self) -> int:

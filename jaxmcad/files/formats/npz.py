@@ -15,13 +15,17 @@ PYTORCH = (
 )
 
 
-def read(file: BinaryIO) -> Values:
+def read(file: BinaryIO, of_any_size: str | None = None) -> Values:
+    """The limit spares the array of that name if it is not compressed, since the file is then as large as it is."""
     found: Values = {}
     budget = Budget()
     with zipfile.ZipFile(file) as archive:
         # Small ones first, so that it is the largest that the limit leaves out.
         for member in sorted(archive.infolist(), key=lambda member: member.file_size):
-            if member.filename.endswith(".npy"):
+            if member.filename == f"{of_any_size}.npy" and member.compress_type == zipfile.ZIP_STORED:
+                with archive.open(member) as data:
+                    found[member.filename[:-4]] = np.lib.format.read_array(data, allow_pickle=False)
+            elif member.filename.endswith(".npy"):
                 found |= guarded(member.filename[:-4], _array, archive, budget)
         if not found and (members := archive.namelist()):
             is_pytorch = any(member.endswith("/data.pkl") for member in members)

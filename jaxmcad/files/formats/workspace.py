@@ -28,10 +28,10 @@ def read_workspace(path: PathLike) -> Workspace:
         return Workspace(os.fspath(path), _from_matlab(file, start), 1)
 
 
-def read_npz(path: PathLike) -> dict[str, Any]:
+def read_npz(path: PathLike, of_any_size: str) -> dict[str, Any]:
     """For our own files, in which every array is needed."""
     with _reading(path) as file:
-        found = npz.read(file)
+        found = npz.read(file, of_any_size)
         for name, value in found.items():
             if isinstance(value, Unreadable) and value is not npz.PICKLED:
                 raise Refused(f"{name} {value.reason}")

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmcad.checks import checked_received
+from jaxmcad.checks import checked_received, named_arrays
 from jaxmcad.detectors.failure import Failure
 from jaxmcad.detectors.functions import definition
 from jaxmcad.fields import FIELDS
@@ -67,6 +67,7 @@ def _layout(trial: Trial) -> Layout:
     arrays = {name: getattr(problem, name) for name in (*ARRAYS, *FIELDS)}
     arrays |= {"received": trial.received, "channels": trial.channels}
     arrays |= {f"extras[{name!r}]": array for name, array in (problem.extras or {}).items()}
+    arrays |= {f"hidden[{name!r}]": array for name, array in (trial.hidden or {}).items()}
     shapes = {f"The shape of {name}": array.shape for name, array in arrays.items() if array is not None}
     counts = {"sequences": problem.sequences, "hypotheses": problem.hypotheses}
     return shapes | counts | {"Whether upper is 1": bool(has_known_gains(problem.upper))}
@@ -93,7 +94,8 @@ def _draw(function: Callable[..., Any], rng: np.random.Generator, number: int) -
         None if array is None else as_numbers(name, array).astype(problem.covariance.dtype)
         for name, array in (("received", received), ("channels", channels))
     ]
-    return Trial(jax.tree.map(np.array, problem), (truth > 0).astype(float), *signals)
+    problem, hidden = jax.tree.map(np.array, (problem, named_arrays("hidden", getattr(drawn, "hidden", None))))
+    return Trial(problem, (truth > 0).astype(float), signals[0], signals[1], hidden)
 
 
 def facts_of(function: Callable[..., Any]) -> tuple[Facts, Layout]:
@@ -101,8 +103,7 @@ def facts_of(function: Callable[..., Any]) -> tuple[Facts, Layout]:
     if missing := [each for each in required(function) if each != "number"]:
         raise ValueError(f"{name} has no default for {missing[0]}, so sweep must give its values.")
     try:
-        first = _pilot_draw(function, 0, number=0)
-        counts = _active_counts(function, first, is_stated=stated_rate is not None)
+        first, counts = _pilot_draws(function, is_stated=stated_rate is not None)
     except Exception as error:
         raise Failure.of(f"Scenario {name!r} failed on a draw before the first trial", error).error() from error
     problem = first.problem
@@ -115,9 +116,16 @@ def _pilot_draw(function: Callable[..., Any], index: int, number: int) -> Trial:
     return _draw(function, np.random.default_rng([_PILOT_SEED, index]), number)
 
 
-def _active_counts(function: Callable[..., Any], first: Trial, is_stated: bool) -> list[Any]:
-    """Of pilot draws. These have the number 0, which is sure to exist, unless the truth follows from the number."""
-    truths = [first.truth, *(_pilot_draw(function, index, 0).truth for index in range(1, _FEWEST_DRAWS))]
+def _pilot_draws(function: Callable[..., Any], is_stated: bool) -> tuple[Trial, list[Any]]:
+    """The first one with an active device, if that comes soon, and the counts of active devices.
+
+    They have the number 0, which is sure to exist, unless the truth follows from the number.
+    """
+    first = _pilot_draw(function, 0, number=0)
+    truths = [first.truth]
+    for index in range(1, _FEWEST_DRAWS):
+        trial = _pilot_draw(function, index, number=0)
+        first, truths = first if first.truth.any() else trial, [*truths, trial.truth]
     counts = [truth.sum() for truth in truths]
     if _takes_number(function) and all(np.array_equal(truth, first.truth) for truth in truths):
         counts = counts[:1]
@@ -126,4 +134,4 @@ def _active_counts(function: Callable[..., Any], first: Trial, is_stated: bool) 
                 counts.append(_pilot_draw(function, number, number).truth.sum())
     elif not is_stated and not min(counts) == max(counts) > 0:
         counts += [_pilot_draw(function, index, 0).truth.sum() for index in range(_FEWEST_DRAWS, _MOST_DRAWS)]
-    return counts
+    return first, counts

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxmcad.checks import named_arrays
 from jaxmcad.problem import Problem, has_known_gains
 from jaxmcad.programs.compiling import Programs, traced_anew
 from jaxmcad.scenarios.facts import Facts
@@ -50,6 +51,9 @@ class Traced:
     def signals(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None, most: int) -> tuple[Any, Any]:
         trial = self._draw(key, network_key)
         return getattr(trial, "received", None), getattr(trial, "channels", None)
+
+    def hidden(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> dict[str, Any] | None:
+        return named_arrays("hidden", getattr(self._draw(key, network_key), "hidden", None))
 
     def true_activity(self, key: PRNGKeyArray, network_key: PRNGKeyArray | None) -> Float[Array, "D"]:
         return (self.sample(key, network_key)[1] > 0).astype(float)
@@ -103,7 +107,7 @@ def adapted(scenario: Any, holds_network: bool) -> tuple[Traced, Facts]:
 
 
 def _pilot(traced: Traced) -> tuple[_Summary, Trial, tuple[Problem, Array] | None]:
-    """A summary of many draws, the first of them whole, and what the user's `sample` draws in its place."""
+    """A summary of many draws, the first with an active device, and what the user's `sample` draws in its place."""
 
     def summary(key: PRNGKeyArray) -> _Summary:
         problem, truth = traced.sample(key, key)
@@ -111,14 +115,16 @@ def _pilot(traced: Traced) -> tuple[_Summary, Trial, tuple[Problem, Array] | Non
         return _Summary(jnp.sum(truth > 0), antennas, has_known_gains(problem.upper), _powers(problem))
 
     keys = jax.random.split(jax.random.fold_in(jax.random.key(0), 2**31 - 1), _PILOT_DRAWS)
-    summaries, key = jax.lax.map(summary, keys), keys[0]
+    summaries = jax.lax.map(summary, keys)
+    first = jnp.argmax(summaries.counts > 0)
+    summaries, key = jax.tree.map(lambda each: jnp.roll(each, -first, 0), summaries), keys[first]
     with traced_anew():  # So that numbers which are drawn while tracing come out differently.
         instance = traced.sample(key, key)
     if traced.method == "sample":
         return summaries, Trial(*instance, None), None  # type: ignore[arg-type]
     has_own_sample = getattr(type(traced.scenario), "sample", Network.sample) is not Network.sample
     sampled = dataclasses.replace(traced, method="sample").sample(key, key) if has_own_sample else None
-    return summaries, Trial(*instance, *traced.signals(key, key, most=0)), sampled
+    return summaries, Trial(*instance, *traced.signals(key, key, most=0), traced.hidden(key, key)), sampled
 
 
 def _powers(problem: Problem) -> Any:

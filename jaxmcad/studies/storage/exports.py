@@ -9,10 +9,33 @@ import numpy as np
 from jaxmcad.files.writing import PathLike, write_arrays, write_csv
 from jaxmcad.metrics.curves import error_rates, recorded
 from jaxmcad.numerics.arrays import resized
+from jaxmcad.studies.storage.latex import for_pgfplots
 from jaxmcad.studies.study import TAKEN, Study, as_variable, columns_of, record
 
+_OTHERS = ("invalid_problems", "decided_by", "detector_number", "errors_made", "errors_expected")
 
-def export_csv(path: PathLike, study: Study) -> None:
+
+def csv_by_point(path: PathLike, study: Study) -> None:
+    columns = _by_point(study)
+    rows = [[for_pgfplots(cell) for cell in row] for row in (list(columns), *zip(*columns.values(), strict=True))]
+    write_csv(path, rows[0], rows[1:])
+
+
+def mat_by_point(path: PathLike, study: Study, about: Mapping[str, Any]) -> None:
+    write_arrays(path, {as_variable(name): np.array(column) for name, column in _by_point(study).items()} | {**about})
+
+
+def _by_point(study: Study) -> dict[str, list[Any]]:
+    """Plotting programs pick rows more easily by a number than by a name. The total time can hold padded trials."""
+    columns = {name: column for name, column in study.table().items() if name != "seconds"}
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(columns["detector"]), 1)}
+    return {
+        "detector": columns["detector"],
+        "detector_number": [numbers[name] for name in columns["detector"]],
+    } | columns
+
+
+def csv_by_threshold(path: PathLike, study: Study) -> None:
     """A row for each curve and each of its thresholds."""
     metrics = recorded(study.curves)
     records = [{"threshold": c.thresholds, **record(c, metrics, error_rates(c, c.thresholds))} for c in study.curves]
@@ -24,7 +47,7 @@ def export_csv(path: PathLike, study: Study) -> None:
     write_csv(path, list(records[0]), rows)
 
 
-def export_mat(path: PathLike, study: Study, about: Mapping[str, Any]) -> None:
+def mat_by_threshold(path: PathLike, study: Study, about: Mapping[str, Any]) -> None:
     """A row for each curve. The thresholds are one row if all curves share them, and a short row ends in NaN."""
     own, metrics = [curve.thresholds for curve in study.curves], recorded(study.curves)
     width = max(map(len, own))
@@ -45,4 +68,4 @@ def is_export(path: PathLike, names: set[str]) -> bool:
     sweep = json.loads(loadmat(path, variable_names=["settings"])["settings"].item())["sweep"]
     swept = {as_variable(prefix + name) for name, _ in sweep for prefix in ("", "scenario_")}
     metrics = [name.removesuffix("_low") for name in names if name.endswith("_low")]
-    return "thresholds" in names and names <= {*TAKEN, "invalid_problems", *swept}.union(*map(columns_of, metrics))
+    return "trials" in names and names <= {*TAKEN, *_OTHERS, *swept}.union(*map(columns_of, metrics))

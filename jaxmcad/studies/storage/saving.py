@@ -11,7 +11,7 @@ from jaxmcad.studies.storage.study_file import write_study
 from jaxmcad.studies.study import Study
 
 _SECONDS_BETWEEN_SAVES = 0.5
-_WORK_PER_SAVE = 10  # In units of the time that the last save took.
+_WORK_PER_SAVE = 40  # In units of the time that the last save took.
 
 
 class Saver:

@@ -2,46 +2,59 @@
 
 import contextlib
 import dataclasses
+import itertools
 import json
 import os
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxmcad.files.formats.workspace import read_npz
 from jaxmcad.files.replacing import locked
-from jaxmcad.files.writing import PathLike, require_writable, suffix_of, write_arrays
+from jaxmcad.files.writing import PathLike, require_writable, suffix_of, write_arrays, write_atomically
 from jaxmcad.metrics.curves import ErrorCurve, decides_at_half
 from jaxmcad.metrics.functions import EARLIER_CHANNEL_ERROR
+from jaxmcad.metrics.ledger import Ledger, Values
 from jaxmcad.metrics.tally import MetricSums, Sums, Tally
 from jaxmcad.metrics.thresholds import MOST_BITS, NO_BITS, STANDARD, standardised
-from jaxmcad.studies.storage import exports
+from jaxmcad.studies.storage import exports, latex
 from jaxmcad.studies.study import Study
 from jaxmcad.version import __version__
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+EXPORTS = (".csv", ".mat", ".tex")
 _ABOUT = ("detector", "point", "statuses", "seconds", "fractions", "sketch", "sees_truth")
 _ABOUT_TRIALS = ("padded_trials", "unchecked_trials")
 _BY_THRESHOLD = ("thresholds", "errors", "errors_squared", "errors_by_devices")
 _BY_CURVE = ("trials", "devices", "devices_squared", "bits")
 
 
-def save_study(path: PathLike, study: Study) -> None:
-    """Write `.npz`, which `load_study` reads and `monte_carlo` resumes, or export the curves to `.csv` or `.mat`.
+def save_study(path: PathLike, study: Study, by: str = "threshold", *, metrics: Sequence[str] | None = None) -> None:
+    """Write `.npz`, which `load_study` reads and `monte_carlo` resumes; or export to `.csv`, `.mat` or `.tex`.
 
     Args:
         path: Its ending chooses the format. A file that exists is replaced, in one step.
         study: What to write.
+        by: With `"threshold"`, a `.csv` or `.mat` holds the whole curves. With `"point"`, it has one row for each
+            detector and point, and pgfplots reads the `.csv`. A `.tex` table is always by point.
+        metrics: For a `.tex` table, the names of its columns, as `curve.metric` takes them. By default it has all.
 
     Raises:
         ValueError: If a running study is writing that file.
     """
-    suffix = suffix_of(path, (".npz", ".csv", ".mat"))
-    if suffix == ".csv":
-        exports.export_csv(path, study)
+    suffix = suffix_of(path, (".npz", *EXPORTS))
+    if by not in ("threshold", "point"):
+        raise ValueError(f"by must be 'threshold' or 'point', not {by!r}.")
+    if metrics is not None and suffix != ".tex":
+        raise ValueError(f"metrics chooses the columns of a .tex table. A {suffix} file holds them all.")
+    if suffix == ".tex":
+        write_atomically(path, lambda file: file.write(latex.table(study, metrics).encode()))
+    elif suffix == ".csv":
+        (exports.csv_by_point if by == "point" else exports.csv_by_threshold)(path, study)
     elif suffix == ".mat":
-        exports.export_mat(path, study, _about(study))
+        (exports.mat_by_point if by == "point" else exports.mat_by_threshold)(path, study, _about(study))
     else:
         with holding(path):
             write_study(path, study)
@@ -56,7 +69,7 @@ def holding(path: PathLike) -> Iterator[None]:
 
 
 def write_study(path: PathLike, study: Study) -> None:
-    write_arrays(path, {"format_version": FORMAT_VERSION, **_about(study), **_arrays(study)})
+    write_arrays(path, {"format_version": FORMAT_VERSION, **_about(study), **_arrays(study), **_ledgers(study)})
 
 
 def is_study(names: set[str]) -> bool:
@@ -79,7 +92,7 @@ def load_study(path: PathLike) -> Study:
     Raises:
         ValueError: If the file is no study, is damaged, or needs a newer release.
     """
-    name, stored = repr(os.fspath(path)), read_npz(path)
+    name, stored = repr(os.fspath(path)), read_npz(path, of_any_size="by_trial")
     try:
         if (version := int(stored["format_version"])) <= FORMAT_VERSION:
             abouts, settings = json.loads(str(stored["curves"])), dict(json.loads(str(stored["settings"])))
@@ -89,8 +102,11 @@ def load_study(path: PathLike) -> Study:
             else:
                 both = zip(abouts, json.loads(str(stored["metrics"])), strict=True)
                 curves = [_read_curve(stored, index, *each) for index, each in enumerate(both)]
+            if version >= 5:
+                with_ledgers = zip(curves, _read_ledgers(stored), strict=True)
+                curves = [dataclasses.replace(curve, ledger=ledger) for curve, ledger in with_ledgers]
             return Study(tuple(_with_one_channel_error(_as_on_any_machine(_checked(c))) for c in curves), settings)
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, zlib.error) as error:
         raise ValueError(f"{name} is not a jaxmcad study, or it is damaged: {error!r}.") from error
     raise ValueError(f"{name} has study format {version}, which needs a newer jaxmcad.")
 
@@ -106,6 +122,24 @@ def _arrays(study: Study) -> dict[str, Any]:
         **{name: np.concatenate([getattr(tally, name) for tally in tallies], axis=-1) for name in _BY_THRESHOLD},
         **{name: np.stack([getattr(tally, name) for tally in tallies]) for name in _BY_CURVE},
     }
+
+
+def _ledgers(study: Study) -> dict[str, Any]:
+    ledgers = [{name: values.all_blocks() for name, values in curve.ledger.items()} for curve in study.curves]
+    blocks = [block for ledger in ledgers for each in ledger.values() for block in each]
+    return {
+        "blocks": json.dumps([{name: len(each) for name, each in ledger.items()} for ledger in ledgers]),
+        "block_starts": np.cumsum([0, *map(len, blocks)]),
+        "by_trial": np.frombuffer(b"".join(blocks), np.uint8),
+    }
+
+
+def _read_ledgers(stored: Mapping[str, Any]) -> list[Ledger]:
+    counts, starts = json.loads(str(stored["blocks"])), stored["block_starts"].tolist()
+    total = sum(count for each in counts for count in each.values())
+    _require(total == len(starts) - 1 and starts[-1] == len(stored["by_trial"]), "the trials' values")
+    blocks = (stored["by_trial"][start:stop].tobytes() for start, stop in itertools.pairwise(starts))
+    return [{name: Values.from_blocks([*itertools.islice(blocks, n)]) for name, n in each.items()} for each in counts]
 
 
 def _read_curve(stored: Mapping[str, Any], index: int, about: dict[str, Any], sums: dict[str, Any]) -> ErrorCurve:
@@ -139,6 +173,7 @@ def _checked(curve: ErrorCurve) -> ErrorCurve:
     _require(tally.bits in range(MOST_BITS + 1) and curve.seconds >= 0, "bits or seconds")
     _require(sum(curve.statuses.values()) <= tally.trials >= curve.padded_trials, "the number of trials")
     _require(all(np.isfinite(sums).all() and sums.trials <= tally.trials for sums in tally.metrics.values()), "metrics")
+    _require(all(values.trials <= tally.trials for values in curve.ledger.values()), "the trials' values")
     _require(isinstance(curve.detector, str) and isinstance(curve.point, dict), "a curve's name")
     _require(all(np.isfinite(row).all() for each in curve.sketch for part in each.values() for row in part), "sketch")
     return curve
