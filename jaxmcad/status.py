@@ -102,6 +102,14 @@ class Outcome(enum.Enum):
         "Converged, but at a singular point (are two signatures the same?), so the estimate has no derivative. A "
         "solver's is given as zero, and a posterior's ignores how the devices interact."
     )
+    penalty_not_finite = (
+        "Not converged: the penalty or its gradient is NaN, so this is the best estimate before that. It must be "
+        "differentiable on the bounds too. For the norm of a group, write sqrt(sum(a ** 2) + 1e-6)."
+    )
+    prior_not_finite = (
+        "Expectation propagation broke down, most likely because the prior gave NaN. Evidence can be far beyond ±1000, "
+        "so write the prior with logaddexp and log_sigmoid, and not with exp."
+    )
     # All from here on are faults of the arrays in `fields.py`.
     channel_basis_not_finite = "channel_basis holds NaN or infinity."
     channel_mean_not_finite = "channel_mean holds NaN or infinity."

@@ -104,7 +104,13 @@ def test_the_examples_in_the_docstrings():
 def test_the_reference_has_every_public_name_with_its_arguments_and_its_result(name):
     value = PUBLIC[name]
     assert f":: {name}\n" in (ROOT / "docs" / "reference.rst").read_text("utf-8")
-    arguments = set(inspect.signature(value).parameters) - {"tally", "fractions", "sketch", "sees_truth"}  # Private.
+    arguments = set(inspect.signature(value).parameters) - {
+        "tally",
+        "fractions",
+        "sketch",
+        "sees_truth",
+        "ledger",
+    }  # Private.
     arguments = {each for each in arguments if not each.startswith("_")}
     assert [each for each in arguments if not re.search(rf"^ +(\w+, )*{each}\b.*:", value.__doc__, re.MULTILINE)] == []
     if inspect.isfunction(value) and inspect.signature(value).return_annotation is not None:

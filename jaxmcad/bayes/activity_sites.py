@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxmcad.bayes.cavity import Cavity, Step, WorkingSet, average
 from jaxmcad.bayes.expansion import Belief, Expansion, expand
-from jaxmcad.bayes.iteration import Answer, Run, Sites, adapted, states_at, tilt
+from jaxmcad.bayes.iteration import Answer, Run, Sites, adapted, first_answer, states_at, tilt
 from jaxmcad.bayes.prior import ActivityRate, Prior
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import evaluate, evaluate_directly
@@ -26,7 +26,9 @@ class ActivitySites(Sites):
     def first(self, model: Model, prior: Prior, estimate: Vector) -> tuple[Answer, Belief, WorkingSet]:
         level = jnp.clip(estimate, prior.power.levels.min(), prior.power.levels.max())
         presence, links = jnp.minimum(estimate / level, 1), jnp.ones((model.stations, estimate.size))
-        answer = Answer(jnp.sign(presence - 0.5) * 100, estimate, prior.rate_at(presence, prior.heard(model)))
+        answer = first_answer(
+            jnp.sign(presence - 0.5) * 100, estimate, prior.rate_at(presence, prior.heard(model)), estimate
+        )
         return answer, Belief(presence * links, level * links, 0 * links, links[0]), WorkingSet.blank(estimate.size)
 
     def advance(self, model: Model, prior: Prior, run: Run) -> Run:

@@ -18,7 +18,7 @@ from jax import lax
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
-from jaxmcad.bayes.iteration import Answer, Levels, Run, Sites, adapted, iterate, states_at, tilt
+from jaxmcad.bayes.iteration import Answer, Levels, Run, Sites, adapted, first_answer, iterate, states_at, tilt
 from jaxmcad.bayes.prior import Prior
 from jaxmcad.bayes.shared_sites import Shares, equal_taps, shares_sites, tap_shares
 from jaxmcad.likelihood import early_passes
@@ -54,7 +54,8 @@ class ChannelSites(Sites):
         links = jnp.broadcast_to(
             probability * prior.mean_level, (model.stations * _sites_per_link(model), estimate.size)
         )
-        return Answer(logit(probability), links[0], rate), Belief(links, links, probability), tap_shares(model)
+        answer = first_answer(logit(probability), links[0], rate, estimate)
+        return answer, Belief(links, links, probability), tap_shares(model)
 
     def advance(self, model: Model, prior: Prior, run: Run) -> Run:
         belief = run.proposal

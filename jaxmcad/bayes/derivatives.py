@@ -18,9 +18,8 @@ from jaxmcad.bayes.prior import Prior
 from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.model import Model
 from jaxmcad.numerics.arrays import divide, standard_numerics
-from jaxmcad.numerics.control import varying_like
+from jaxmcad.numerics.control import masked, varying_like
 from jaxmcad.numerics.krylov import least_residual
-from jaxmcad.numerics.shapes import Flag
 from jaxmcad.problem import Problem
 from jaxmcad.status import Outcome, Status, first_of, is_
 
@@ -42,7 +41,7 @@ def _implicit(sites: Sites, primals: tuple[Problem, Prior, Run, Status], tangent
     converged = is_(status, Outcome.converged)
     answer, belief, _ = differentiable(sites, *primals)  # Not `run`'s own, so that second derivatives are right.
     # Masking the input as well as the output keeps an invalid instance's NaN out of both modes.
-    d_problem, d_prior = _only(converged, tangents[:2])
+    d_problem, d_prior = masked(converged, tangents[:2])
 
     def whitened(problem: Problem) -> Model:
         model = model_of(problem)[0]
@@ -66,17 +65,13 @@ def _implicit(sites: Sites, primals: tuple[Problem, Prior, Run, Status], tangent
         return vector - flat(onward(shaped(vector * unit))[1])
 
     def solve(apply: Callable[[Array], Array], rhs: Array) -> Array:
-        solution, found = least_residual(apply, _only(converged, rhs), _TOLERANCE)
+        solution, found = least_residual(apply, masked(converged, rhs), _TOLERANCE)
         return jnp.where(found, solution, 0)
 
     d_belief = shaped(lax.custom_linear_solve(residual, flat(d_update), solve, solve) * unit)
     d_answer = jax.tree.map(jnp.add, d_answer, onward(d_belief)[0])
     # Reverse mode solves only after the status is out, so a random system stands in. It is not run unless that is read.
     probe = jax.random.normal(jax.random.key(0), unit.shape, unit.dtype) * (unit != 0)
-    _, regular = least_residual(lambda each: lax.stop_gradient(residual(each)), _only(converged, probe), _TOLERANCE)
+    _, regular = least_residual(lambda each: lax.stop_gradient(residual(each)), masked(converged, probe), _TOLERANCE)
     status = first_of({Outcome.no_derivative: converged & ~regular}, status)
-    return (answer, belief, status), (*_only(converged, (d_answer, d_belief)), zero_from_primal(status))
-
-
-def _only(wanted: Flag, tangents: PyTree) -> PyTree:
-    return jax.tree.map(lambda tangent: jnp.where(wanted, tangent, 0), tangents)
+    return (answer, belief, status), (*masked(converged, (d_answer, d_belief)), zero_from_primal(status))

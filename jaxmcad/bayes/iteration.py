@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmcad.bayes.prior import ActivityRate, Prior
 from jaxmcad.likelihood.model import Model
+from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.control import choose
 from jaxmcad.numerics.shapes import Count, Flag, Links, Matrices, Scalar, Subvector, Vector
 from jaxmcad.numerics.stragglers import repeat_apart
@@ -21,12 +22,23 @@ from jaxmcad.numerics.stragglers import repeat_apart
 Levels = Float[Array, "levels D"]
 # A step is the share of the way to its target that a column moves. With many taps, steps of 0.2 can oscillate for ever.
 _FIRST_STEP, _SHORTEST_STEP = 0.5, 0.03
+# The first and longest step of a coupled prior's odds, and its growth. With whole steps, groups switch on and off.
+_FIRST_OF_ODDS, _STEPS_OF_ODDS = 0.25, (0.7, 1.3)
 
 
 class Answer(NamedTuple):
     log_odds: Vector
     power: Vector  # Each column's mean level, where silence counts as 0.
     rate: ActivityRate
+    evidence: Vector  # Each column's log-likelihood, over that of silence.
+
+
+class Odds(NamedTuple):
+    """For a prior that couples devices: the log odds that each has for now. They move in steps, as a belief does."""
+
+    value: Float[Array, "N"]
+    move: Float[Array, "N"]
+    length: Float[Array, "N"]
 
 
 class Run(NamedTuple):
@@ -38,6 +50,7 @@ class Run(NamedTuple):
     move: Vector  # The last one, towards the target.
     length: Vector  # The share of the way to its target that each column goes.
     memory: PyTree  # Whatever else the kind of sites keeps.
+    odds: Odds | None
     iterations: Count
     is_broken: Flag
 
@@ -59,7 +72,7 @@ class Sites(eqx.Module):
 
     @abc.abstractmethod
     def advance(self, model: Model, prior: Prior, run: Run) -> Run:
-        """One iteration, from `run.proposal`. The loop itself sets the last two fields."""
+        """One iteration, from `run.proposal`. The loop itself sets the last three fields."""
 
     @abc.abstractmethod
     def update(self, model: Model, prior: Prior, belief: PyTree, memory: PyTree) -> tuple[Answer, PyTree]:
@@ -77,7 +90,14 @@ class Sites(eqx.Module):
 def tilt(prior: Prior, rate: ActivityRate, evidence: Vector, chances: Levels) -> Answer:
     """The tilted distribution: each device's prior times its cavity. The arguments come from `Prior.evidence`."""
     log_odds = prior.log_odds(rate, evidence) + evidence
-    return Answer(log_odds, jax.nn.sigmoid(log_odds) * jnp.sum(prior.power.levels[:, None] * chances, axis=0), rate)
+    power = jax.nn.sigmoid(log_odds) * jnp.sum(prior.power.levels[:, None] * chances, axis=0)
+    return Answer(log_odds, power, rate, evidence)
+
+
+def first_answer(log_odds: Vector, power: Vector, rate: ActivityRate, estimate: Vector) -> Answer:
+    """It has no evidence yet. It is NaN if the likelihood's `estimate` is."""
+    zeros = 0 * estimate
+    return Answer(log_odds + zeros, power + zeros, rate, zeros)
 
 
 def states_at(log_odds: Vector) -> tuple[Vector, Vector]:
@@ -94,8 +114,9 @@ def settle(sites: Sites, model: Model, prior: Prior, estimate: Vector, tol: Scal
     """A run from the start. An estimate of NaN stands for invalid input, and takes no iteration."""
     answer, belief, memory = sites.first(model, prior, estimate)
     is_invalid, ones = jnp.isnan(estimate).any(), jnp.ones_like(estimate)
+    odds = None if prior.coupling is None else prior.coupled(jnp.zeros_like(estimate))
     first = Run(
-        answer=answer._replace(log_odds=answer.log_odds + 0 * estimate, power=answer.power + 0 * estimate),
+        answer=answer,
         belief=belief,
         whitener=model.data.frame,
         gap=ones,
@@ -103,10 +124,12 @@ def settle(sites: Sites, model: Model, prior: Prior, estimate: Vector, tol: Scal
         move=0 * ones,
         length=_FIRST_STEP * ones,
         memory=memory,
+        odds=None if odds is None else Odds(odds, jnp.zeros_like(odds), jnp.full_like(odds, _FIRST_OF_ODDS)),
         iterations=jnp.array(0),
         is_broken=is_invalid,
     )
-    return iterate(sites, sites.view(model), prior, first, tol, most)
+    run = iterate(sites, sites.view(model), prior, first, tol, most)
+    return run if prior.coupling is None else run._replace(answer=_tilted_again(prior, run.answer))
 
 
 def iterate(sites: Sites, model: Model, prior: Prior, first: Run, tol: Scalar | float, most: Count) -> Run:
@@ -114,10 +137,28 @@ def iterate(sites: Sites, model: Model, prior: Prior, first: Run, tol: Scalar | 
     is_heard = prior.by_column(prior.heard(model))
 
     def advance(run: Run) -> Run:
-        onward = sites.advance(model, prior, run)
+        if run.odds is None:
+            onward = sites.advance(model, prior, run)
+        else:
+            onward = _with_next_odds(prior, run.odds, sites.advance(model, prior.held_at(run.odds.value), run))
         gap = onward.gap * is_heard
         is_broken = ~jnp.isfinite(onward.answer.log_odds.sum() + gap.sum())
         onward = onward._replace(gap=gap, iterations=run.iterations + 1)
         return choose(is_broken, run, onward)._replace(is_broken=is_broken)
 
     return repeat_apart(lambda run: (run.gap.max() >= tol) & (run.iterations < most) & ~run.is_broken, advance, first)
+
+
+def _with_next_odds(prior: Prior, odds: Odds, run: Run) -> Run:
+    """The odds move towards those that the new evidence gives. A column's gap includes what is left of that way."""
+    move = prior.coupled(run.answer.evidence) - odds.value
+    length = adapted(odds.length, move, odds.move, *_STEPS_OF_ODDS)
+    now, then = (jax.nn.sigmoid(each.log_odds) for each in (run.answer, _tilted_again(prior, run.answer)))
+    return run._replace(odds=Odds(odds.value + length * move, move, length), gap=jnp.maximum(run.gap, abs(then - now)))
+
+
+def _tilted_again(prior: Prior, answer: Answer) -> Answer:
+    """With the prior that its own evidence gives, in place of the odds that were held."""
+    log_odds = prior.log_odds(answer.rate, answer.evidence) + answer.evidence
+    level = divide(answer.power, jax.nn.sigmoid(answer.log_odds))
+    return answer._replace(log_odds=log_odds, power=level * jax.nn.sigmoid(log_odds))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from jaxmcad.bayes.prior import ActivityRate, Prior, checked_prior
+from jaxmcad.bayes.prior import ActivityRate, Evidence, Prior, checked_prior
 from jaxmcad.detector import (
     Detection,
     Detector,
@@ -44,9 +44,11 @@ class Posterior(eqx.Module):
         status: How it ended; prints as a sentence that says what to do.
         estimate: The likelihood estimate that the method started from.
         log_odds: Those of `probability`. Expectation propagation's stay finite where that rounds to 0 or 1.
-        activity_rate: The prior rate, as given or as estimated.
+        activity_rate: The prior rate, as given or as estimated. With a `prior`, it is what that gives each device.
         power: Each column's mean factor on its gains, where silence counts as 0. Divide by `probability` for the mean
             if it was sent.
+        evidence: For each device, its log odds of being active less its prior log odds. That is what the data say of
+            it, given the others. Only expectation propagation gives it.
     """
 
     probability: Vector
@@ -57,6 +59,7 @@ class Posterior(eqx.Module):
     log_odds: Vector | None = None
     activity_rate: ActivityRate | None = None
     power: Vector | None = None
+    evidence: Evidence | None = None
 
     def __repr__(self) -> str:
         return with_values(self)

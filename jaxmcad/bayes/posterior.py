@@ -22,8 +22,8 @@ def posterior(
 ) -> Posterior:
     """The probability that each column of the signatures was sent.
 
-    Devices are active independently, at their prior rates. An active one sends one of its `problem.sequences` columns,
-    each as likely as the others, with a factor from `power` on its gains.
+    Devices are active independently, at their prior rates, unless the method has a `prior`. An active one sends one of
+    its `problem.sequences` columns, each as likely as the others, with a factor from `power` on its gains.
 
     Works under `jit` and `vmap`. `ExpectationPropagation` works under `grad` too, which treats a sampler's result, and
     `estimate`, as constants.
@@ -32,7 +32,7 @@ def posterior(
         problem: The data, with `antennas` set. Without `power`, its `upper` must be 1.
         method: `Gibbs()`, or the far faster `ExpectationPropagation()`.
         activity_rate: The prior probability of being active, for all devices or for each. With `"estimate"`,
-            expectation propagation finds one rate for all. It may be left out if `method` has one.
+            expectation propagation finds one rate for all. It may be left out if `method` has one, or a `prior`.
         key: The sampler's source of randomness, which `Gibbs` must be given.
         power: The factors that an active device's gains may have, in place of those of `method`. If neither has any,
             the gains are exact. The starting estimate may reach `upper` or the highest level, whichever is more.

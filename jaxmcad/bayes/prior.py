@@ -1,9 +1,12 @@
 """The prior of both methods: a device is silent, or sends one of its Q sequences at one of the power levels.
 
 On or off has one sequence and one level. The activity rate is given for all devices, given for each, or estimated.
+Or a user's `coupling` gives each device its odds, from the evidence for all the others.
 """
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +24,8 @@ from jaxmcad.problem import Problem, has_known_gains
 from jaxmcad.status import Findings, Outcome
 
 ActivityRate = Float[Array, "*N"]
+Evidence = Float[Array, "N"]  # The log-likelihood of a device's being active, over that of its silence.
+_SUREST = 100  # Log odds. A coupling may give infinite ones.
 
 
 class Prior(eqx.Module):
@@ -28,6 +33,7 @@ class Prior(eqx.Module):
     power: PowerPrior
     sequences: int = eqx.field(static=True)
     gains_are_exact: bool = eqx.field(static=True)  # No power prior was given, and `power` has the one level 1.
+    coupling: Callable[[Evidence], Array] | None = None  # With it, the rate is only where an iteration starts.
 
     def faults(self, problem: Problem) -> Findings:
         rate, xp = self.rate, namespace(self.power)
@@ -39,7 +45,8 @@ class Prior(eqx.Module):
 
     def in_floats(self) -> "Prior":
         """In the precision that is switched on now."""
-        return jax.tree.map(lambda leaf: leaf.astype(float), self)
+        rate, power = jax.tree.map(lambda leaf: leaf.astype(float), (self.rate, self.power))
+        return dataclasses.replace(self, rate=rate, power=power)
 
     @property
     def log_weights(self) -> Float[Array, "levels"]:
@@ -78,6 +85,25 @@ class Prior(eqx.Module):
         """Of a device sending one given sequence, against its being silent."""
         return logit(rate) - jnp.log(self.sequences)
 
+    def alone(self, rate: ActivityRate, evidence: Vector) -> ActivityRate:
+        """`sequence_log_odds` for each column, or for all, given the evidence for the other devices' columns."""
+        if self.coupling is None:
+            return self.by_column(self.sequence_log_odds(rate))
+        return self.by_column(self.coupled(evidence) - jnp.log(self.sequences))
+
+    def coupled(self, evidence: Vector) -> Float[Array, "N"]:
+        """The log odds that the coupling gives each device."""
+        assert self.coupling is not None
+        return jnp.clip(self.coupling(self.of_devices(evidence)), -_SUREST, _SUREST)
+
+    def held_at(self, log_odds: Float[Array, "N"]) -> "Prior":
+        """With independent devices that have these log odds."""
+        return dataclasses.replace(self, coupling=jax.tree_util.Partial(_constant, log_odds))
+
+    def of_devices(self, evidence: Vector) -> Evidence:
+        """From that of their columns."""
+        return _normalised(self.by_device(evidence).T)[0] - jnp.log(self.sequences)
+
     def evidence(self, by_level: Float[Array, "levels D"]) -> tuple[Vector, Float[Array, "levels D"]]:
         """From each level's log-likelihood, that of being on at all, and each level's probability if on."""
         return _normalised(by_level + self.log_weights[:, None].astype(by_level.dtype))
@@ -87,10 +113,14 @@ class Prior(eqx.Module):
 
         Adding it gives the softmax over the device's columns and silence.
         """
-        alone = self.by_column(self.sequence_log_odds(rate))
+        alone = self.alone(rate, evidence)
         own = jnp.eye(self.sequences, dtype=bool)  # Silence, at log odds of 0, takes the column's own place.
         others, _ = _normalised(jnp.where(own[:, None], 0, self.by_device(alone + evidence).T[..., None]))
         return alone - others.ravel()
+
+
+def _constant(value: Array, _: Array) -> Array:
+    return value
 
 
 def _normalised(log_weights: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -14,9 +15,9 @@ from jaxmcad.basis import tap_axis
 from jaxmcad.bayes.activity_sites import ActivitySites
 from jaxmcad.bayes.channel_sites import ChannelSites
 from jaxmcad.bayes.derivatives import differentiable
-from jaxmcad.bayes.iteration import Answer, Run, Sites, settle
+from jaxmcad.bayes.iteration import Answer, Run, Sites, first_answer, settle
 from jaxmcad.bayes.method import Posterior, PosteriorMethod, likelihood_estimate
-from jaxmcad.bayes.prior import Prior, as_rate, require_power
+from jaxmcad.bayes.prior import ESTIMATE, Evidence, Prior, as_rate, require_power
 from jaxmcad.bayes.swaps import swap_probability
 from jaxmcad.detector import Knowledge, Limits, Setup
 from jaxmcad.likelihood.building import for_many_evaluations
@@ -24,6 +25,7 @@ from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.offsets import with_gaps_covered
 from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import as_iterations, namespace, standard_numerics, whole
+from jaxmcad.numerics.closure import Closure
 from jaxmcad.numerics.control import only_if
 from jaxmcad.numerics.matrices import adjoint, square, trace
 from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
@@ -38,6 +40,15 @@ _LIKELIEST_SWAP = 0.25
 _TIE_BREAK = 0.05
 # Up to so many antennas for each symbol, sites on the channels are the better kind: with one level, and with several.
 _FEW_ANTENNAS, _FEW_WITH_LEVELS = 0.63, 1.01
+
+
+def _as_constant(prior: Any) -> Any:
+    """A `partial` is compared by its identity, whatever arrays the function holds."""
+    if prior is not None and not callable(prior):
+        raise TypeError(
+            f"prior must be a function from the evidence to log odds, not {prior!r}. For rates, use activity_rate."
+        )
+    return prior if prior is None or type(prior) is functools.partial else functools.partial(prior)
 
 
 class ExpectationPropagation(PosteriorMethod):
@@ -55,17 +66,25 @@ class ExpectationPropagation(PosteriorMethod):
         max_iterations: The most that it may take.
         power: The factors that an active device's gains may have. If none, a study gives its scenario's, and elsewhere
             the gains are exact.
+        prior: For devices that are not independent: a JAX function from every device's `evidence` to every device's
+            prior log odds. A device's result must not depend on its own evidence. Derivatives reach the values that
+            the function reads. It takes the place of `activity_rate`, which is then only where the iteration starts.
     """
 
     activity_rate: Any = eqx.field(default=None, converter=as_rate)
     tol: float = eqx.field(static=True, default=0.01)
     max_iterations: int = eqx.field(static=True, default=200, converter=whole)
     power: PowerPrior | None = None
+    prior: Callable[[Evidence], Any] | None = eqx.field(static=True, default=None, converter=_as_constant)
     command_name: ClassVar = "expectation-propagation"
 
     @classmethod
     def by_command_name(cls, activity_rate: float | None) -> "ExpectationPropagation":
         return cls("estimate" if activity_rate is None else None)
+
+    def __post_init__(self) -> None:
+        if self.prior is not None and self.activity_rate is None:
+            self.activity_rate = ESTIMATE
 
     def __check_init__(self) -> None:
         if not _LEAST_TOL <= self.tol < 1:
@@ -76,10 +95,14 @@ class ExpectationPropagation(PosteriorMethod):
     def set_up(self, known: Knowledge) -> Setup:
         setup = super().set_up(known)
         detector, revision = with_known_sites(setup.detector, known), int(known.has_gaps or known.has_taps)
-        return dataclasses.replace(setup, detector=detector, cost=4, own_tol=self.tol, revision=revision)
+        setup = dataclasses.replace(setup, detector=detector, cost=4, own_tol=self.tol, revision=revision)
+        return dataclasses.replace(setup, is_built_in=self.prior is None)
 
     def infer(self, problem: Problem, prior: Prior, key: PRNGKeyArray | None, limits: Limits) -> Posterior:
         """The `limits` are for expectation propagation itself, and not for the solve that it starts from."""
+        if self.prior is not None:
+            devices = problem.gains.shape[1] // problem.sequences
+            prior = dataclasses.replace(prior, coupling=Closure.of("prior", self.prior, devices, (devices,)))
         estimate = likelihood_estimate(problem, prior, Limits(history=limits.history))
         tol = float(np.clip(limits.tol or self.tol, _LEAST_TOL, 0.99))
         most = self.max_iterations if limits.max_iterations is None else max(limits.max_iterations, 1)
@@ -124,12 +147,14 @@ def _by_propagation(
         few = _are_few(antennas_per_symbol(jax.lax.stop_gradient(problem)), prior.power)
         zeros = jnp.zeros_like(estimate.activity)
         rate = zeros[0] if prior.rate is None else prior.rate
-        ending = _Ending(Answer(zeros, zeros, rate), zeros, estimate.status)
+        ending = _Ending(first_answer(zeros, zeros, rate, zeros), zeros, estimate.status)
         ending = only_if(few, lambda: infer(ChannelSites(), few), ending)
         ending = only_if(~few, lambda: infer(ActivitySites(), ~few), ending)
-    (log_odds, power, rate), disagreement, status = ending
+    (log_odds, power, rate, evidence), disagreement, status = ending
+    rate = rate if prior.coupling is None else jax.nn.sigmoid(prior.coupled(evidence))
+    evidence = prior.of_devices(evidence)
     return Posterior(
-        jax.nn.sigmoid(log_odds), disagreement, is_settled(status), status, estimate, log_odds, rate, power
+        jax.nn.sigmoid(log_odds), disagreement, is_settled(status), status, estimate, log_odds, rate, power, evidence
     )
 
 
@@ -162,7 +187,7 @@ def _with_sites(
     # The estimate is only a start, so it need not have converged. What it found wrong with the data still holds.
     usable = estimate.converged | is_(estimate.status, Outcome.max_iterations)
     findings = {
-        Outcome.breakdown: usable & run.is_broken,
+        Outcome.breakdown if prior.coupling is None else Outcome.prior_not_finite: usable & run.is_broken,
         Outcome.too_much_doubt: usable & sites.is_overwhelmed(run.memory),
         # Columns that can be swapped may take turns for ever, and more iterations would not help.
         Outcome.beliefs_unsettled: usable & jnp.any((run.gap >= tol) & (swaps <= _LIKELIEST_SWAP)),

@@ -110,5 +110,5 @@ def _log_odds_of_swaps(
     is_averaged = run.belief.activity.shape != activity.shape
     whitener = model.exact_whitener(activity) if is_averaged else run.whitener
     after, before = model.channel.pair_changes(model, activity, whitener, moves)
-    log_prior = jnp.broadcast_to(prior.by_column(prior.sequence_log_odds(run.answer.rate)), probability.shape)
+    log_prior = jnp.broadcast_to(prior.alone(run.answer.rate, run.answer.evidence), probability.shape)
     return log_prior[None, entering] - log_prior[leaving, None] - (after - before)

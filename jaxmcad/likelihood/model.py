@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmcad.likelihood.data import Data
 from jaxmcad.numerics import factors, products
 from jaxmcad.numerics.arrays import weighted_sum
+from jaxmcad.numerics.closure import Closure
 from jaxmcad.numerics.control import sequential_on_cpu
 from jaxmcad.numerics.matrices import squared
 from jaxmcad.numerics.products import Columns
@@ -38,6 +39,7 @@ class Model(eqx.Module):
     # Fallbacks are rare, slow paths: `exact_whitener`, a second evaluation with one station, and a Newton step on all
     # devices. Without them a program compiles much sooner. An instance that needs one then gets NaN in its place.
     has_fallbacks: bool = eqx.field(static=True, default=True)
+    penalty: Closure | None = None  # The user's function of the activity, which is added to f.
 
     @property
     def stations(self) -> int:
@@ -112,6 +114,9 @@ class Model(eqx.Module):
 
     def with_channel(self, **changes: Any) -> "Model":
         return dataclasses.replace(self, channel=dataclasses.replace(self.channel, **changes))
+
+    def with_penalty(self, penalty: Closure | None) -> "Model":
+        return dataclasses.replace(self, penalty=penalty)
 
     def less(self, mean_signal: Signal | None) -> "Model":
         """With this taken from the data."""

@@ -7,9 +7,11 @@ from jaxtyping import ArrayLike, Float
 from jaxmcad.likelihood import stopping
 from jaxmcad.likelihood.building import on_model
 from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.penalty import Penalty, added_to, closure_of
 from jaxmcad.likelihood.point import Point
 from jaxmcad.numerics import factors
 from jaxmcad.numerics.arrays import divide
+from jaxmcad.numerics.closure import Closure
 from jaxmcad.numerics.control import only_if
 from jaxmcad.numerics.matrices import trace
 from jaxmcad.numerics.shapes import Activity, Links, Matrices, Scalar, Sigmas, Signal, Stations, Vector
@@ -31,7 +33,8 @@ def by_station(model: Model, sigma: Sigmas) -> tuple[Stations, tuple[Sigmas, Sig
 
 def value_at(model: Model, activity: Vector) -> Scalar:
     """f(a), for JAX to differentiate. To keep its digits, the model's frame must be one where Σ_b is near I."""
-    return model.weights @ by_station(model.centred(activity), model.sigma(activity))[0]
+    value = model.weights @ by_station(model.centred(activity), model.sigma(activity))[0]
+    return value if model.penalty is None else value + model.penalty(activity)
 
 
 def evaluate_directly(model: Model, activity: Activity) -> tuple[Point, Scalar]:
@@ -49,6 +52,7 @@ def evaluate_directly(model: Model, activity: Activity) -> tuple[Point, Scalar]:
     x, gradients, c = model.channel.slopes(inverse, df_dsigma, df_dmean)
     value, gradient, scale = model.weights @ values, model.over_stations(gradients), scale_of(model, x, c)
     point = Point(activity, value, gradient, scale, x, x - gradients, whitener, c, mean)
+    point = point if model.penalty is None else added_to(point, model.penalty)
     size = jnp.maximum(trace(sigma), trace(model.less(mean).data.covariance))
     return point, factors.error_growth(size, whitener * jnp.repeat(model.used, sigma.shape[-1] // model.length))
 
@@ -91,7 +95,7 @@ def scale_of(model: Model, x: Links, c: Links | None = None) -> Vector:
     return largest * jnp.sqrt(model.over_stations(divide(x, largest) ** 2))
 
 
-def objective(problem: Problem, activity: Float[ArrayLike, "D"]) -> Scalar:
+def objective(problem: Problem, activity: Float[ArrayLike, "D"], penalty: Penalty | None = None) -> Scalar:
     """f(a) = sum_b log det Σ_b + tr(Σ_b⁻¹ C_b), in the problem's own units; differentiable in both arguments.
 
     If the antenna counts differ, station b has the weight M_b / mean(M). With a `channel_mean`, C_b is the
@@ -101,30 +105,32 @@ def objective(problem: Problem, activity: Float[ArrayLike, "D"]) -> Scalar:
     Args:
         problem: The data.
         activity: a, of shape (D,).
+        penalty: A JAX function of the activity, whose value is added to f.
 
     Returns:
         f, a single number. It is the negative log-likelihood for one antenna, up to a constant.
     """
-    return _objective(problem, as_activity("activity", activity, problem))
+    return _objective(problem, as_activity("activity", activity, problem), closure_of(penalty, problem))
 
 
-def kkt_residual(problem: Problem, activity: Float[ArrayLike, "D"]) -> Scalar:
+def kkt_residual(problem: Problem, activity: Float[ArrayLike, "D"], penalty: Penalty | None = None) -> Scalar:
     """‖clip(a − ∇f, 0, upper) − a‖₂, which is 0 exactly where a is a stationary point of f in the box.
 
     Args:
         problem: The data.
         activity: a, of shape (D,).
+        penalty: A JAX function of the activity, whose value is added to f.
 
     Returns:
         The residual, a single number.
     """
-    return _residual(problem, as_activity("activity", activity, problem))
+    return _residual(problem, as_activity("activity", activity, problem), closure_of(penalty, problem))
 
 
 @mappings.jit
 @on_model
-def _objective(model: Model, problem: Problem, activity: Vector) -> Scalar:
-    return _value(model, activity)
+def _objective(model: Model, problem: Problem, activity: Vector, penalty: Closure | None) -> Scalar:
+    return _value(model.with_penalty(penalty), activity)
 
 
 def _value(model: Model, activity: Vector) -> Scalar:
@@ -138,5 +144,5 @@ def _value(model: Model, activity: Vector) -> Scalar:
 
 @mappings.jit
 @on_model
-def _residual(model: Model, problem: Problem, activity: Vector) -> Scalar:
-    return stopping.residual(activity, jax.grad(_value, 1)(model, activity), model.upper)
+def _residual(model: Model, problem: Problem, activity: Vector, penalty: Closure | None) -> Scalar:
+    return stopping.residual(activity, jax.grad(_value, 1)(model.with_penalty(penalty), activity), model.upper)

@@ -22,6 +22,11 @@ def choose(condition: Flag, if_true: T, if_false: T) -> T:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
+def masked(wanted: Flag, tangents: T) -> T:
+    """Zero unless they are wanted. The tangent of a whole number has no values to mask."""
+    return jax.tree.map(lambda each: each if each.dtype == jax.dtypes.float0 else jnp.where(wanted, each, 0), tangents)
+
+
 def only_if(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """Like `lax.cond`, but under `vmap` it still skips `compute` when no instance needs it.
 

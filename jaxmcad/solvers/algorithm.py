@@ -47,6 +47,7 @@ class Algorithm(eqx.Module):
     # Baselines solve some other problem, so they are never reported as converged.
     maximises_likelihood: ClassVar[bool] = True
     assumes: ClassVar[Assumption | None] = "independent_antennas"  # A baseline needs flat Rayleigh fading too.
+    takes_penalty: ClassVar[bool] = False  # An exact move of one device is that of f alone.
     default_iterations: ClassVar[int] = 500
 
     def view(self, model: Model) -> Model:

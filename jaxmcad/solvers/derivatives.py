@@ -1,4 +1,4 @@
-"""Derivatives of a solution with respect to its problem, by the implicit function theorem.
+"""Derivatives of a solution with respect to its problem and its penalty, by the implicit function theorem.
 
 Devices on a bound stay there, and the free ones F keep ∇_F f = 0. So da_F = −(∇²_FF f)⁻¹ d(∇_F f), whichever solver
 found a and however long it took.
@@ -12,13 +12,15 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Bool, PyTree
 
-from jaxmcad.likelihood import curvature, stopping, working_set
+from jaxmcad.likelihood import stopping, working_set
 from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import value_at
+from jaxmcad.likelihood.penalty import rough_fisher, with_curvature
 from jaxmcad.likelihood.point import Point
 from jaxmcad.numerics.arrays import divide, standard_numerics
-from jaxmcad.numerics.control import sequential_on_cpu, varying_like
+from jaxmcad.numerics.closure import Closure
+from jaxmcad.numerics.control import masked, sequential_on_cpu, varying_like
 from jaxmcad.numerics.shapes import Chosen, Flag, Scalar, Vector
 from jaxmcad.problem import Problem
 from jaxmcad.status import Outcome, Status, first_of, is_
@@ -30,26 +32,26 @@ Answer = tuple[Vector, Scalar, Status]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(stationary: bool, problem: Problem, point: Point, status: Status) -> Answer:
-    """The activity and objective of `point`, as functions of `problem`. The status can become `no_derivative`."""
+def differentiable(stationary: bool, problem: Problem, penalty: Closure | None, point: Point, status: Status) -> Answer:
+    """The activity and objective of `point`, with their derivatives. The status can become `no_derivative`."""
     return point.activity, point.objective, status
 
 
 @differentiable.defjvp
 @standard_numerics
 def _implicit(
-    stationary: bool, primals: tuple[Problem, Point, Status], tangents: tuple[Problem, Point, object]
+    stationary: bool, primals: tuple[Problem, Closure | None, Point, Status], tangents: PyTree
 ) -> tuple[Answer, PyTree]:
     if not stationary:
         raise TypeError("solver is a baseline, whose estimate is no stationary point of f, so it has no derivative.")
-    problem, point, status = primals
+    problem, penalty, point, status = primals
     converged = is_(status, Outcome.converged)
     # Not `point`'s own, so that second derivatives are right.
     activity, value, _ = differentiable(stationary, *primals)
     # Masking the input as well as the output keeps an invalid instance's NaN out of both modes.
-    d_problem = jax.tree.map(lambda tangent: jnp.where(converged, tangent, 0), tangents[0])
-    problem = varying_like(problem, lambda: (problem, converged))  # As its tangent now does.
-    model, d_model = jax.jvp(lambda problem: model_of(problem)[0], (problem,), (d_problem,))
+    changes = masked(converged, tuple(tangents[:2]))
+    given = varying_like((problem, penalty), lambda: (problem, converged))  # As their tangents now do.
+    model, d_model = jax.jvp(lambda problem, penalty: model_of(problem)[0].with_penalty(penalty), given, changes)
     point = point._replace(whitener=model.constant_whitener(point.activity, known=point.whitener))
 
     target = stopping.unclipped(point.activity, point.gradient, point.scale)
@@ -93,8 +95,9 @@ def _invert_hessian(
     """Solve the scaled Hessian's system on the free devices by conjugate gradients, and say whether that worked."""
 
     def among(chosen: Chosen) -> tuple[Vector, Flag]:
-        mask, fisher = free[chosen], curvature.RoughFisher.of(model, point.x, point.scale).among(chosen)
+        mask, fisher = free[chosen], rough_fisher(model, point).among(chosen)
         hessian = model.channel.hessian(model, point, chosen, fisher.scale)
+        hessian = with_curvature(hessian, model.penalty, point.activity, chosen, fisher.scale)
         b = jnp.where(mask, rhs[chosen], 0)
         unit = jnp.max(abs(b))  # Cotangents come in the user's units, whose squares may not fit in float32.
         b = divide(b, unit)

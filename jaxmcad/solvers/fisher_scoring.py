@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmcad.likelihood import costs, early_passes, stopping, working_set
-from jaxmcad.likelihood.curvature import RoughFisher
 from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.penalty import rough_fisher
 from jaxmcad.likelihood.point import Point
 from jaxmcad.numerics.control import choose, only_if
 from jaxmcad.numerics.shapes import Chosen, Count, Flag, Scalar, Vector
@@ -41,6 +41,7 @@ class FisherScoring(Solver):
     """The default solver: a few matrix products move all devices at once, in a metric near the Fisher information."""
 
     assumes: ClassVar = None
+    takes_penalty: ClassVar = True
     command_name: ClassVar = "fisher-scoring"
 
     def without_fallbacks(self) -> "Solver | None":
@@ -56,7 +57,7 @@ class FisherScoring(Solver):
 
     def init(self, model: Model) -> State:
         blank = model.channel.blank_point(model)
-        search = scoring.begin(blank, RoughFisher(blank.scale, blank.x))
+        search = scoring.begin(blank, rough_fisher(model, blank))
         return State(
             search, jnp.full_like(blank.objective, _LARGEST_RADIUS), jnp.array(False), early_passes.is_on(model)
         )
@@ -103,7 +104,7 @@ def _line_search(model: Model, point: Point, state: State, context: StepContext)
     After a Newton step the older values are forgotten, so it must beat the last one. Any refusal shortens the next
     scoring step.
     """
-    fisher, recent = RoughFisher.of(model, point.x, point.scale), state.search.recent
+    fisher, recent = rough_fisher(model, point), state.search.recent
     search = state.search._replace(recent=jnp.where(state.was_newton, recent[-1], recent))
     slack = stopping.rounding(point.objective) + context.tol / 100  # The gradient's offset may cost a little.
     search, is_accepted = scoring.judge(search, point, fisher, slack, model.channel.terms)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxmcad.likelihood import curvature, stopping
 from jaxmcad.likelihood.model import Model
+from jaxmcad.likelihood.penalty import with_curvature
 from jaxmcad.likelihood.point import Point
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.shapes import Chosen, Scalar, Subvector, Vector
@@ -33,6 +34,7 @@ def propose(
     floor, ceiling = jnp.maximum(low[chosen], start - reach), jnp.minimum(upper, start + reach)
 
     hessian = model.channel.steering_hessian(model, point, chosen, fisher.scale)
+    hessian = with_curvature(hessian, model.penalty, point.activity, chosen, fisher.scale)
     forcing = _forcing_term(scaled_distance, stopping.distance(start, gradient, fisher.scale, upper), tol)
     most = jnp.minimum(_STACKED_PASSES * lateness**2, MOST_PASSES) if model.channel.stacks_antennas else MOST_PASSES
     end, work = minimise_quadratic(hessian, start, gradient, fisher, floor, ceiling, forcing, most)

@@ -43,6 +43,7 @@ class ProjectedOptax(Solver):
     """
 
     optimizer: Any = eqx.field(static=True)
+    takes_penalty: ClassVar = True
     default_iterations: ClassVar[int] = 10_000
     command_name: ClassVar = "adam"
 

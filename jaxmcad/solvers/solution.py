@@ -12,9 +12,11 @@ from jaxmcad.likelihood.building import for_many_evaluations
 from jaxmcad.likelihood.decisions import decisions_at
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import evaluate
+from jaxmcad.likelihood.penalty import is_undefined
 from jaxmcad.likelihood.point import Point
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.numerics.arrays import as_iterations, as_key, as_numbers, namespace, require_shape, standard_numerics
+from jaxmcad.numerics.closure import Closure
 from jaxmcad.numerics.display import with_values
 from jaxmcad.numerics.shapes import AnyArray, Flag, Scalar, Vector
 from jaxmcad.problem import Problem, as_activity, require, without_extras
@@ -31,7 +33,7 @@ class Solution(eqx.Module):
     Attributes:
         activity: The estimate, of shape (D,). `decide` says which devices it declares active. It is NaN if the input
             was invalid.
-        objective: f at the estimate.
+        objective: f at the estimate, with the penalty if there is one.
         residual: The paper's KKT residual at the estimate.
         converged: Whether a fresh evaluation met the stopping rule, on data that is precise enough. It is false for a
             baseline, which does not minimise f: there the status `baseline` says that it met its own rule.
@@ -67,8 +69,14 @@ def solve_with(
     max_iterations: int | None = None,
     history: bool = False,
     decides: bool = False,
+    penalty: Closure | None = None,
 ) -> tuple[Solution, Decisions]:
     """The arguments are those of `solve`. If it `decides`, it does so from its last evaluation, which saves another."""
+    if penalty is not None and not (algorithm.takes_penalty and algorithm.maximises_likelihood):
+        raise ValueError(
+            f"{type(algorithm).__name__} cannot take a penalty, since its steps are worked out for its own objective. "
+            "Use FisherScoring or ProjectedOptax."
+        )
     if not algorithm.maximises_likelihood:
         require(problem, "rayleigh", type(algorithm).__name__)
     if algorithm.assumes is not None:
@@ -80,7 +88,8 @@ def solve_with(
     start = None if initial is None else as_activity("initial", initial, problem)
     raise_known(_argument_faults(start, problem.upper, tolerance))
     key = jax.random.key(0) if key is None else as_key("key", key)
-    found = _solve(without_extras(problem), algorithm, key, start, tolerance, max_iterations, bool(history), decides)
+    given = without_extras(problem), penalty, algorithm, key, start, tolerance
+    found = _solve(*given, max_iterations, bool(history), decides)
     warn_without_derivative(found[0].activity, found[0].status)
     return found
 
@@ -89,6 +98,7 @@ def solve_with(
 @standard_numerics
 def _solve(
     problem: Problem,
+    penalty: Closure | None,
     algorithm: Algorithm,
     key: PRNGKeyArray,
     initial: Vector | None,
@@ -98,14 +108,17 @@ def _solve(
     decides: bool,
 ) -> tuple[Solution, Decisions]:
     run = for_many_evaluations(functools.partial(_run, max_iterations=max_iterations, history=history, decides=decides))
-    solution, point, decisions = run(problem, algorithm, key, initial, tol.astype(float))
-    activity, objective, status = differentiable(algorithm.maximises_likelihood, problem, point, solution.status)
+    solution, point, decisions = run(problem, penalty, algorithm, key, initial, tol.astype(float))
+    activity, objective, status = differentiable(
+        algorithm.maximises_likelihood, problem, penalty, point, solution.status
+    )
     return dataclasses.replace(solution, activity=activity, objective=objective, status=status), decisions
 
 
 def _run(
     model: Model,
     faults: Findings,
+    penalty: Closure | None,
     algorithm: Algorithm,
     key: PRNGKeyArray,
     initial: Vector | None,
@@ -119,9 +132,11 @@ def _run(
     faults = {**faults, **_argument_faults(initial, model.upper, tol)}
     is_valid = ~any_of(faults)
     run, decisions, is_spoilt = _iterate(
-        model, algorithm, key, initial, tol, is_valid, max_iterations, history, decides
+        model.with_penalty(penalty), algorithm, key, initial, tol, is_valid, max_iterations, history, decides
     )
     point = run.answer
+    if penalty is not None:
+        faults[Outcome.penalty_not_finite] = run.is_broken & is_undefined(penalty, run.proposal)
     ending = {
         Outcome.imprecise: is_spoilt,
         Outcome.breakdown: run.is_broken,

@@ -3,6 +3,7 @@
 import jax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from jaxmcad.likelihood.penalty import Penalty, closure_of
 from jaxmcad.numerics.control import is_eager
 from jaxmcad.problem import Problem, require_single
 from jaxmcad.solvers.base import Solver
@@ -22,6 +23,7 @@ def solve(
     tol: Float[ArrayLike, ""] = 1e-3,
     max_iterations: int | None = None,
     history: bool = False,
+    penalty: Penalty | None = None,
 ) -> Solution:
     """Estimate the activity by maximum likelihood. Works under `jit`, `vmap` and `grad`.
 
@@ -33,6 +35,9 @@ def solve(
         tol: The bound on the KKT residual and on its scaled form (in float32, on the scaled form alone).
         max_iterations: The default is 500, or 10,000 for `ProjectedOptax`.
         history: Whether to record each iteration. Like `max_iterations`, it is static under `jit`.
+        penalty: A differentiable JAX function from the activity to a number, which is added to f. The solution's
+            `objective` and `residual` are then those of the sum, and derivatives reach the values that the function
+            reads. `FisherScoring` and `ProjectedOptax` take it.
 
     Returns:
         A `Solution`. Look at its `converged` or its `status` before you use its `activity`.
@@ -48,9 +53,9 @@ def solve(
     require_single(problem)
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be an instance such as ActiveSet(), not {solver!r}.")
-    first_try = solver.without_fallbacks()
-    if first_try is not None and is_eager(problem, key, initial, tol):
-        solution, _ = solve_with(problem, first_try, key, initial, tol, max_iterations, history)
+    first_try, closure = solver.without_fallbacks(), closure_of(penalty, problem)
+    if first_try is not None and is_eager(problem, key, initial, tol, closure):
+        solution, _ = solve_with(problem, first_try, key, initial, tol, max_iterations, history, penalty=closure)
         if not needs_fallback(jax.device_get(solution.status)):
             return solution
-    return solve_with(problem, solver, key, initial, tol, max_iterations, history)[0]
+    return solve_with(problem, solver, key, initial, tol, max_iterations, history, penalty=closure)[0]

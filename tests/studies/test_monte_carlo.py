@@ -82,7 +82,7 @@ def test_a_foreign_or_newer_file_is_refused(tmp_path):
     np.savez(tmp_path / "mine.npz", data=1)
     with pytest.raises(ValueError, match="not a jaxmcad study"):
         mcad.monte_carlo(SCENARIO, trials=1, output=tmp_path / "mine.npz")
-    np.savez(tmp_path / "new.npz", format_version=5)
+    np.savez(tmp_path / "new.npz", format_version=6)
     with pytest.raises(ValueError, match="newer jaxmcad"):
         mcad.load_study(tmp_path / "new.npz")
 
@@ -103,7 +103,7 @@ def test_a_study_in_format_1_opens_and_extends(tmp_path):
     assert longer.curve().at(0.5) == fresh.curve().at(0.5) and "from 5 trials only" in str(longer)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_study_in_a_later_format_opens_and_extends(version, tmp_path):
     path = tmp_path / "study.npz"
     path.write_bytes((Path(__file__).parent / f"format_{version}.npz").read_bytes())
@@ -112,6 +112,11 @@ def test_a_study_in_a_later_format_opens_and_extends(version, tmp_path):
         stored = mcad.load_study(path) if trials == 4 else mcad.monte_carlo(SCENARIO, **options)
         found, fresh = stored.curve(), mcad.monte_carlo(SCENARIO, trials=trials).curve()
         assert (found.trials, found.at(0.5), found.top_k_miss) == (trials, fresh.at(0.5), fresh.top_k_miss)
+        if trials == 4:
+            assert found.metric("seconds") == (found.seconds / 4, 0, np.inf)
+            with pytest.raises(ValueError, match="only the sums"):
+                found.by_trial("top_k_miss")
+    np.testing.assert_array_equal(found.by_trial("top_k_miss"), [*[np.nan] * 4, *fresh.by_trial("top_k_miss")[4:]])
 
 
 @pytest.mark.parametrize("refusals", [1, 10, 999])

@@ -70,7 +70,7 @@ def test_one_program_serves_a_sweep_and_gives_each_point_its_own_results(monkeyp
         expected = mcad.ErrorCurve.from_scores([scores(each) for each in trials], [each.truth for each in trials])
         assert [curve.at(level) for level in (0.1, 0.5, 0.9)] == [expected.at(level) for level in (0.1, 0.5, 0.9)]
         assert curve.padded_trials == 6
-    assert study.curves[3].padded_trials == study.curves[-4].padded_trials == 0 and "ms (padded)" in str(study)
+    assert study.curves[3].padded_trials == study.curves[-4].padded_trials == 0 and "timed=True" in str(study)
 
 
 def test_padding_ends_where_it_stops_paying():

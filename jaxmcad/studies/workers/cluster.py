@@ -183,6 +183,7 @@ def _pack(job: Job) -> bytes:
 
     given = (
         *(setup.detector for setup in job.detectors.values()),
+        *(getattr(setup.detector, "prior", None) for setup in job.detectors.values()),
         *job.metrics.values(),
         job.source.given,
     )
