@@ -157,7 +157,13 @@ def cores_give_a_speed(_, output):
     assert float(cells(output, "Tiny")[3]) > 0 and "on 2 of the cores" in output
 
 
+def groups_save_most_errors(_, output):
+    _, independent, coupled, *_ = cells(output, "Groups")
+    assert 3 * int(coupled) < int(independent)
+
+
 CHECKS = {
+    "detectors.priors": groups_save_most_errors,
     "speed.accelerator": cores_give_a_speed,
     "channels.arrays": the_correlation_saves_a_third_of_the_errors,
     "channels.noise": the_estimated_noise_beats_a_wrong_one,

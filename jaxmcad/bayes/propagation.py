@@ -38,8 +38,9 @@ from jaxmcad.status import Outcome, Status, any_of, first_of, is_, is_settled, w
 _LEAST_TOL = 1e-5
 _LIKELIEST_SWAP = 0.25
 _TIE_BREAK = 0.05
-# Up to so many antennas for each symbol, sites on the channels are the better kind: with one level, and with several.
-_FEW_ANTENNAS, _FEW_WITH_LEVELS = 0.63, 1.01
+# Up to so many antennas for each symbol, sites on the channels are the better kind: with one level, with several,
+# and with a prior that couples devices.
+_FEW_ANTENNAS, _FEW_WITH_LEVELS, _FEW_IF_COUPLED = 0.63, 1.01, 2.01
 
 
 def _as_constant(prior: Any) -> Any:
@@ -55,8 +56,9 @@ class ExpectationPropagation(PosteriorMethod):
     """A method for `posterior`, and a detector for `monte_carlo`: approximate, fast, deterministic and differentiable.
 
     It puts its Gaussian sites on the channels if the stations have at most 0.63 antennas for each symbol of a
-    signature, and on the activities if they have more. With a `power` of several levels, that limit is 1. With
-    several taps, `hypotheses`, a `channel_mean` or an `antenna_correlation`, they are always on the channels.
+    signature, and on the activities if they have more. With a `power` of several levels, that limit is 1, and
+    with a `prior` it is 2. With several taps, `hypotheses`, a `channel_mean` or an `antenna_correlation`, they are
+    always on the channels.
 
     Args:
         activity_rate: The prior probability of being active, for all devices or for each, or `"estimate"`. If none, a
@@ -108,7 +110,7 @@ class ExpectationPropagation(PosteriorMethod):
         most = self.max_iterations if limits.max_iterations is None else max(limits.max_iterations, 1)
         is_few = self._has_few_antennas
         if is_few is None and namespace(problem.antennas) is np:
-            is_few = bool(_are_few(antennas_per_symbol(problem), prior.power))
+            is_few = bool(_are_few(antennas_per_symbol(problem), prior.power, prior.coupling))
         found = _by_propagation(problem, estimate, prior, tol, most, is_few)
         warn_without_derivative(found.probability, found.status)
         return found
@@ -118,10 +120,13 @@ def with_known_sites(method: Any, known: Knowledge) -> PosteriorMethod:
     """A copy that knows before tracing which kind of sites it needs, if the sizes say so."""
     if known.antennas_per_symbol is None:
         return method
-    return dataclasses.replace(method, _has_few_antennas=_are_few(known.antennas_per_symbol, method.power))
+    is_few = _are_few(known.antennas_per_symbol, method.power, getattr(method, "prior", None))
+    return dataclasses.replace(method, _has_few_antennas=is_few)
 
 
-def _are_few(for_each_symbol: Any, power: PowerPrior | None) -> Any:
+def _are_few(for_each_symbol: Any, power: PowerPrior | None, coupling: Any) -> Any:
+    if coupling is not None:
+        return for_each_symbol <= _FEW_IF_COUPLED
     return for_each_symbol <= (_FEW_ANTENNAS if power is None or power.levels.size == 1 else _FEW_WITH_LEVELS)
 
 
@@ -144,7 +149,7 @@ def _by_propagation(
     if is_few is not None:
         ending = infer(ChannelSites() if is_few else ActivitySites(), jnp.array(True))
     else:
-        few = _are_few(antennas_per_symbol(jax.lax.stop_gradient(problem)), prior.power)
+        few = _are_few(antennas_per_symbol(jax.lax.stop_gradient(problem)), prior.power, prior.coupling)
         zeros = jnp.zeros_like(estimate.activity)
         rate = zeros[0] if prior.rate is None else prior.rate
         ending = _Ending(first_answer(zeros, zeros, rate, zeros), zeros, estimate.status)

@@ -80,7 +80,9 @@ def in_order(count: int, first: int) -> list[dict[str, Any]]:
     looks = [style_of(first + index, 0) for index in range(count)]
     if count <= len(_COLOURS):
         return looks
-    return [look | {"color": colormaps["viridis"](0.9 * index / count)} for index, look in enumerate(looks)]
+    return [
+        look | {"color": colormaps["viridis"](0.9 * index / count), "marker": "."} for index, look in enumerate(looks)
+    ]
 
 
 def styles_of(curves: Sequence[ErrorCurve], ax: "Axes") -> list[dict[str, Any]]:
@@ -160,7 +162,7 @@ def finish_panels(panels: dict[str, "Axes"], xlabel: str, ylabel: str) -> None:
     figure.supylabel(ylabel, fontsize=_POINTS)
     handles, labels = first.get_legend_handles_labels()
     columns = _legend_columns(labels, figure.get_figwidth())
-    figure.legend(handles, labels, loc="outside upper center", ncols=columns, **_LEGEND)
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, **_LEGEND | {"borderaxespad": 0.3})
     figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * -(-len(labels) // columns))
 
 

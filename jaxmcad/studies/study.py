@@ -111,7 +111,7 @@ class Study:
             rows = [(label(curve), decided_by(curve), *map(curve.metric, RATES)) for curve in decided]
             lines += ["", *_table(("", "decided by", "missed detection", "false alarm"), rows)]
         if judged := [(label(curve), found) for curve in curves if (found := calibration.calibration(curve))]:
-            header = ("", "errors at 0.5", "its probabilities expect", "")
+            header = ("", "errors at 0.5", "expected, with its scores as probabilities", "")
             cells = [
                 (name, f"{made:.0f}", f"{expected:.1f}", "too sure" * is_) for name, (made, expected, is_) in judged
             ]

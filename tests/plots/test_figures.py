@@ -141,3 +141,29 @@ def test_a_pdf_has_no_type_3_fonts_and_no_setting_changes():
     pickle.loads(pickle.dumps(figure)).savefig(file := io.BytesIO(), format="pdf")
     assert b"/Type3" not in file.getvalue() and b"/FontFile2" in file.getvalue()
     assert matplotlib.rcParams["pdf.fonttype"] == 3
+
+
+def many(names="abcd", values=(1, 2, 3, 4, 99)):
+    return swept(*((name, {"m": m}, m * (1 + index / 4) / 3) for m in values for index, name in enumerate(names)))
+
+
+def test_the_error_curves_of_a_sweep_get_a_panel_for_each_point():
+    study = many()
+    figure = mcad.plot_errors(study).figure
+    figure.draw_without_rendering()
+    assert [ax.get_title() for ax in figure.axes] == [f"m = {m}" for m in (1, 2, 3, 4, 99)]
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == [*"abcd", "No error: upper bound"]
+    assert set(figure.axes[1].lines[2].get_xdata()) <= set(study.curve("c", m=2).false_alarm.estimate)
+    boxes = [ax.get_window_extent() for ax in figure.axes]
+    assert len({ax.get_xlim() for ax in figure.axes}) == 1 and not boxes[0].count_overlaps(boxes[1:])
+    assert figure.legends[0].get_window_extent().height < boxes[0].height / 3 and boxes[0].height > figure.dpi
+    with pytest.raises(ValueError, match="too many"):
+        mcad.plot_errors(many("ab", range(41)))
+
+
+def test_on_one_picture_the_legend_names_each_detector_and_each_point_once(ax):
+    assert legend(mcad.plot_errors(many(values=(1, 2, 3)), ax)) == [*"abcd", "m = 1", "m = 2", "m = 3"]
+    assert len({(line.get_color(), line.get_linestyle()) for line in ax.lines[:12]}) == 12 == len(ax.collections)
+    alone = mcad.plot_errors(many("a", np.linspace(0.1, 2, 20).round(1).tolist()))
+    assert len(legend(alone)) == len({line.get_color() for line in alone.lines}) == 20
+    assert alone.get_legend().get_window_extent().height < alone.get_window_extent().height

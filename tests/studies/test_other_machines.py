@@ -51,7 +51,7 @@ def test_thresholds_beside_a_standard_one_keep_their_own_counts(tmp_path):
 def test_counts_in_another_byte_order_and_width_open_and_grow(tmp_path):
     path, truth = tmp_path / "study.npz", np.arange(40_000)[None] < 5
     curve = mcad.ErrorCurve.from_scores(2.0 * ~truth, truth)
-    kinds = {"i": ">i4", "f": ">f8", "U": ">U"}
+    kinds = {"i": ">i4", "u": "u1", "f": ">f8", "U": ">U"}
     np.savez(path, **{name: each.astype(kinds[each.dtype.kind]) for name, each in saved(path, curve).items()})
     loaded, original = (each.tally.add(2.0 * ~truth, truth, {}) for each in (mcad.load_study(path).curve(), curve))
     np.testing.assert_equal(loaded, original)

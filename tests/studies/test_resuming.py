@@ -375,6 +375,9 @@ def test_a_finished_study_says_why_it_has_no_new_metric(study):
         ("curves", lambda _: "[]"),
         ("metrics", lambda text: str(text).replace('"errors": ', '"errors": "a", "negative": ', 1)),
         ("settings", lambda _: "3"),
+        ("blocks", lambda _: "[{}]"),
+        ("block_starts", lambda starts: starts // 2),
+        ("by_trial", lambda data: data[::-1]),
     ],
 )
 def test_a_file_whose_entries_disagree_is_refused(study, name, change):

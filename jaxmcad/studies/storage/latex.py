@@ -65,7 +65,7 @@ def table(study: Study, metrics: Sequence[str] | None) -> str:
     header = " & ".join(_heading(name) for name, _ in columns) + r" \\"
     notes = [rf"\multicolumn{{{len(columns)}}}{{l}}{{\footnotesize {note}}} \\" for note in _notes(curves, rates)]
     lines = rf"\begin{{tabular}}{{l{'c' * (len(columns) - 1)}}}", r"\hline", header, r"\hline", *rows, r"\hline", *notes
-    return "\n".join(["{\\renewcommand{\\arraystretch}{1.3}%", *lines, "\\end{tabular}}\n"])
+    return "\n".join(["{\\renewcommand{\\arraystretch}{1.45}%", *lines, "\\end{tabular}}\n"])
 
 
 def as_text(text: str) -> str:
