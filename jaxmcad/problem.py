@@ -319,6 +319,11 @@ def keeping_float64(wanted: bool) -> Iterator[None]:
         _keeps_float64.reset(token)
 
 
+def zeros_for(problem: Problem, size: int) -> Float[AnyArray, "size"]:
+    """A vector of the kind that is computed from the problem. Inside `shard_map`, it varies as the problem does."""
+    return varying_like(np.zeros(size, jnp.result_type(float)), lambda: problem)
+
+
 def without_extras(problem: Problem) -> Problem:
     """What our own algorithms work on. Then `extras` cost them no new program, and need have no derivative."""
     return problem if problem.extras is None else with_fields(problem, extras=None)

@@ -30,7 +30,7 @@ from jaxmcad.numerics.control import only_if
 from jaxmcad.numerics.matrices import adjoint, square, trace
 from jaxmcad.numerics.shapes import Count, Flag, Scalar, Vector
 from jaxmcad.prior import PowerPrior
-from jaxmcad.problem import Problem, antennas_per_symbol, with_fields
+from jaxmcad.problem import Problem, antennas_per_symbol, with_fields, zeros_for
 from jaxmcad.programs import mappings
 from jaxmcad.solvers.solution import Solution
 from jaxmcad.status import Outcome, Status, any_of, first_of, is_, is_settled, warn_without_derivative
@@ -104,7 +104,8 @@ class ExpectationPropagation(PosteriorMethod):
         """The `limits` are for expectation propagation itself, and not for the solve that it starts from."""
         if self.prior is not None:
             devices = problem.gains.shape[1] // problem.sequences
-            prior = dataclasses.replace(prior, coupling=Closure.of("prior", self.prior, devices, (devices,)))
+            coupling = Closure.of("prior", self.prior, zeros_for(problem, devices), (devices,))
+            prior = dataclasses.replace(prior, coupling=coupling)
         estimate = likelihood_estimate(problem, prior, Limits(history=limits.history))
         tol = float(np.clip(limits.tol or self.tol, _LEAST_TOL, 0.99))
         most = self.max_iterations if limits.max_iterations is None else max(limits.max_iterations, 1)

@@ -16,8 +16,9 @@ from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.point import Point
 from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.closure import Closure
+from jaxmcad.numerics.control import varying_like
 from jaxmcad.numerics.shapes import Chosen, Flag, Subvector, Vector
-from jaxmcad.problem import Problem
+from jaxmcad.problem import Problem, zeros_for
 
 Penalty = Callable[[Vector], Any]
 _PROBES = 8
@@ -26,7 +27,7 @@ _STEEPEST, _HIGHEST = 1e12, 1e24
 
 
 def closure_of(penalty: Penalty | None, problem: Problem) -> Closure | None:
-    return None if penalty is None else Closure.of("penalty", penalty, problem.gains.shape[-1], ())
+    return None if penalty is None else Closure.of("penalty", penalty, zeros_for(problem, problem.gains.shape[-1]), ())
 
 
 def added_to(point: Point, penalty: Closure) -> Point:
@@ -84,6 +85,6 @@ def _diagonal(penalty: Closure, activity: Vector) -> Vector:
     """Of the Hessian less u uᵀ. Each probe moves every eighth device, so it is exact if only neighbours are coupled."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], activity.size)
     probes = jnp.asarray(signs * (np.arange(activity.size) % _PROBES == np.arange(_PROBES)[:, None]), activity.dtype)
-    common = _common_direction(penalty, activity)
+    probes, common = varying_like(probes, lambda: activity), _common_direction(penalty, activity)
     products = jax.vmap(lambda probe: _hessian_times(penalty, activity, probe) - common * (common @ probe))(probes)
     return jnp.sum(probes * products, axis=0)

@@ -30,8 +30,8 @@ class Closure(eqx.Module):
 
     @classmethod
     @standard_numerics
-    def of(cls, name: str, function: Callable[[Array], Any], size: int, shape: tuple[int, ...]) -> "Closure":
-        """`size` is that of its argument, and `shape` that of its value."""
+    def of(cls, name: str, function: Callable[[Array], Any], like: Array, shape: tuple[int, ...]) -> "Closure":
+        """`like` is an argument that it could get, and `shape` is that of its value."""
         if not callable(function):
             raise TypeError(f"{name} must be a function, not {function!r}.")
 
@@ -41,9 +41,8 @@ class Closure(eqx.Module):
             require_shape(f"The value of {name}", value, shape, meaning=meaning)
             return jnp.asarray(value, argument.dtype)
 
-        argument = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
         try:
-            traced = jax.make_jaxpr(checked)(argument)
+            traced = jax.make_jaxpr(checked)(like)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 f"{name} must be a JAX function: write it with jax.numpy, and branch with jnp.where."
@@ -51,7 +50,7 @@ class Closure(eqx.Module):
         arrays, code = [jnp.asarray(each) for each in traced.consts], _Code(traced.jaxpr, object())
         if is_eager():
             # A loop makes a new function in each turn. If its program is the same, ours need not be compiled again.
-            text = jax.jit(code.run).lower(jax.eval_shape(lambda: arrays), argument).as_text()
+            text = jax.jit(code.run).lower(*jax.eval_shape(lambda: (arrays, like))).as_text()
             code = code if "callback" in text else _Code(traced.jaxpr, (str(traced.jaxpr), text))
         return cls(arrays, code)
 
