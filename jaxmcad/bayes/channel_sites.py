@@ -83,7 +83,7 @@ class ChannelSites(Sites):
         )
 
     def update(self, model: Model, prior: Prior, belief: Belief, memory: Shares) -> tuple[Answer, Belief]:
-        cavity, _ = _cavity(model, belief, memory, lambda *given: evaluate_directly(*given)[0])
+        cavity, _ = _cavity(model, belief, memory, lambda *given, **wish: evaluate_directly(*given, **wish)[0])
         return _match(model, prior, belief, cavity)
 
     def settled(self, model: Model, prior: Prior, run: Run) -> tuple[Belief, Belief]:
@@ -119,14 +119,13 @@ def _strength(cavity: Terms) -> Links:
     return cavity.x if cavity.c is None else cavity.x + cavity.c
 
 
-def _cavity(
-    model: Model, belief: Belief, shares: Shares, point_at: Callable[[Model, Links], Point]
-) -> tuple[Terms, Matrices]:
+def _cavity(model: Model, belief: Belief, shares: Shares, point_at: Callable[..., Point]) -> tuple[Terms, Matrices]:
     """Each link's x°, y° and c°, which are its terms with its own site taken out; and the whitener at the activity."""
     taps, (a, v) = _by_site(model), (belief.activity, belief.variance)
     share, given = taps.channel.scattered_share(), jnp.stack([_as_columns(model, v), _as_columns(model, a)])
     if share is None:
-        points = lax.map(functools.partial(point_at, taps), given)  # So that it is compiled only once.
+        # In a loop, the evaluation is compiled only once.
+        points = lax.map(lambda each: point_at(taps, each[0], wants_y=each[1]), (given, jnp.array([False, True])))
         x, y, whitener = points.x[0], jnp.maximum(points.y[1], 0), points.whitener[1]
     else:
         point = point_at(taps, given[1])

@@ -14,7 +14,7 @@ from jaxmcad.numerics.arrays import divide
 from jaxmcad.numerics.closure import Closure
 from jaxmcad.numerics.control import only_if
 from jaxmcad.numerics.matrices import trace
-from jaxmcad.numerics.shapes import Activity, Links, Matrices, Scalar, Sigmas, Signal, Stations, Vector
+from jaxmcad.numerics.shapes import Activity, Flag, Links, Matrices, Scalar, Sigmas, Signal, Stations, Vector
 from jaxmcad.numerics.stragglers import rarely
 from jaxmcad.problem import Problem, as_activity
 from jaxmcad.programs import mappings
@@ -37,8 +37,12 @@ def value_at(model: Model, activity: Vector) -> Scalar:
     return value if model.penalty is None else value + model.penalty(activity)
 
 
-def evaluate_directly(model: Model, activity: Activity) -> tuple[Point, Scalar]:
-    """The point, and the factor by which rounding errors have grown in it."""
+def evaluate_directly(model: Model, activity: Activity, wants_y: Flag | None = None) -> tuple[Point, Scalar]:
+    """The point, and the factor by which rounding errors have grown in it.
+
+    A caller that needs only x, or only y, saves half of the work by saying which. Both fields then hold that one, and
+    the point has no gradient. That is for channels with no mean.
+    """
 
     def of_moments(sigma: Sigmas, mean: Signal | None) -> tuple[Stations, tuple[Sigmas, Sigmas]]:
         return by_station(model.less(mean), sigma)
@@ -49,7 +53,11 @@ def evaluate_directly(model: Model, activity: Activity) -> tuple[Point, Scalar]:
     # The first is Σ⁻¹ − Σ⁻¹ C Σ⁻¹. JAX's convention conjugates both. `log_det_and_inverse` has its own rule.
     df_dsigma, df_dmean = jax.tree.map(jnp.conj, pull_back(jnp.ones_like(values)))
     # Σ and the mean are linear in a, so the chain rule ends with the transposes of those maps.
-    x, gradients, c = model.channel.slopes(inverse, df_dsigma, df_dmean)
+    if wants_y is None or model.channel.stacks_antennas:
+        x, gradients, c = model.channel.slopes(inverse, df_dsigma, df_dmean)
+    else:
+        (x,) = model.channel.forms(inverse - wants_y * df_dsigma)
+        gradients, c = jnp.zeros_like(x), None
     value, gradient, scale = model.weights @ values, model.over_stations(gradients), scale_of(model, x, c)
     point = Point(activity, value, gradient, scale, x, x - gradients, whitener, c, mean)
     point = point if model.penalty is None else added_to(point, model.penalty)
@@ -57,9 +65,9 @@ def evaluate_directly(model: Model, activity: Activity) -> tuple[Point, Scalar]:
     return point, factors.error_growth(size, whitener * jnp.repeat(model.used, sigma.shape[-1] // model.length))
 
 
-def evaluate(model: Model, activity: Activity, accuracy: Scalar | float = 0.0) -> Point:
+def evaluate(model: Model, activity: Activity, accuracy: Scalar | float = 0.0, wants_y: Flag | None = None) -> Point:
     """All that solvers need, from `activity` alone, so that nothing drifts. `accuracy` bounds its rounding error."""
-    point, growth = evaluate_directly(model, activity)
+    point, growth = evaluate_directly(model, activity, wants_y)
     if model.channel.stacks_antennas:
         return point
     error = jnp.finfo(growth.dtype).eps * model.length * growth
@@ -73,7 +81,7 @@ def evaluate(model: Model, activity: Activity, accuracy: Scalar | float = 0.0) -
         """In the frame where Σ_b = I, which loses no digits."""
         # The first whitener serves unless it has no right digit at all.
         frame = only_if(~(error < 0.1), exact_whitener, point.whitener)
-        better, _ = evaluate_directly(model.through(frame), point.activity)
+        better, _ = evaluate_directly(model.through(frame), point.activity, wants_y)
         return better._replace(whitener=better.whitener @ frame, mean=point.mean)
 
     # With several stations, a device is often near enough to one of them to need this.
