@@ -137,6 +137,8 @@ def gather_channels(
 ) -> dict[str, Any]:
     """The detector's own estimates if it has them, and otherwise those from its decisions. NaN for a refused slot."""
     sizes, taps, programs = recording.sizes, tap_axis(recording.arrays.get("channel_basis")), Programs()
+    own = next(iter(slots.values())).found.channels
+    taps = taps if own is None else own.shape[2:-1]  # A function may give them on each symbol.
     shape = sizes["T"], sizes["B"], sizes["D"], *taps, sizes["M"]
     channels, variance = np.full(shape, np.nan, complex), np.full(shape[:-1], np.nan)
     for index, slot in slots.items():

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmcad.likelihood.curvature import Linear, RoughFisher
 from jaxmcad.likelihood.model import Model
@@ -62,6 +63,12 @@ def with_curvature(
         return hessian(direction) + divide(_hessian_times(penalty, activity, move)[chosen], scale)
 
     return product
+
+
+def just_inside(activity: Vector, upper: Vector) -> Vector:
+    """Off the bounds by no more than rounding. There a penalty's slope may be infinite, and 0 times that is NaN."""
+    eps = jnp.finfo(activity.dtype).eps
+    return activity + lax.stop_gradient(jnp.clip(activity, eps**2, upper * (1 - eps)) - activity)
 
 
 def is_undefined(penalty: Closure, activity: Vector) -> Flag:

@@ -14,6 +14,7 @@ _TOLERATED = 1.25  # An approximate posterior may make so many times the errors 
 class Calibration(NamedTuple):
     made: float
     expected: float
+    trials: int
     is_too_sure: bool
 
 
@@ -26,13 +27,14 @@ def calibration(curve: ErrorCurve) -> Calibration | None:
     if not (sums.trials and decides_at_half(curve) and (expected or curve.fractions)):
         return None
     if made <= expected:
-        return Calibration(made, expected, False)
+        return Calibration(made, expected, sums.trials, False)
     # Errors come in bursts, so the lower limit is Poisson's for the number of those.
     scatter = sums.errors_squared - 2 * sums.errors_by_devices + sums.devices_squared
     burst = max(1, (scatter - (made - expected) ** 2 / sums.trials) / made)
-    return Calibration(made, expected, bool(burst * special.gammaincinv(made / burst, TAIL) > _TOLERATED * expected))
+    fewest = burst * special.gammaincinv(made / burst, TAIL)
+    return Calibration(made, expected, sums.trials, bool(fewest > _TOLERATED * expected))
 
 
 def columns(curve: ErrorCurve) -> dict[str, float]:
-    made, expected, _ = calibration(curve) or (np.nan,) * 3
-    return {"errors_made": made, "errors_expected": expected}
+    made, expected, trials, _ = calibration(curve) or (np.nan, np.nan, 0, False)
+    return {"errors_made": made, "errors_expected": expected, "errors_trials": trials}

@@ -301,6 +301,8 @@ def terms_by_trial(curve: ErrorCurve, metric: str) -> Terms:
         raise ValueError("equal_error_rate is no sum over trials, so a trial has no value of it. Use top_k_miss.")
     if metric != SECONDS:
         curve.metric(metric)  # It refuses a metric that the curve does not have, and says why.
+    elif not curve.seconds:
+        raise ValueError(f"{label(curve)} has no times, since no study has run its detector.")
     if metric not in curve.ledger:
         raise ValueError(
             f"{label(curve)} has no trial's own value of {metric}. Files of version 0.4 and earlier hold only the "

@@ -54,7 +54,7 @@ def compared(first: ErrorCurve, second: ErrorCurve, metric: str) -> Comparison:
     is_known = ~np.isnan(pair[0][:, 0] + pair[1][:, 0])
     pair = times.timed(*pair) if metric == times.SECONDS else [terms[is_known] for terms in pair]
     if not all(terms[:, 1].any() for terms in pair):
-        advice = " Padded trials have no time: run the study with timed=True." * (metric == times.SECONDS)
+        advice = " Padded trials have no time: run new ones with timed=True." * (metric == times.SECONDS)
         raise ValueError(f"No trial has a value of {metric} for both detectors.{advice}")
     mine, theirs = map(quotients, pair)
     interval = difference(*times.by_call(*pair) if metric == times.SECONDS else pair)

@@ -23,7 +23,7 @@ _GREY: dict[str, Any] = {"color": "0.4", "marker": ""}
 
 
 def plot_errors(
-    curves: Study | ErrorCurve | Iterable[ErrorCurve], ax: "Axes | None" = None, *, intervals: bool = True
+    curves: Study | ErrorCurve | Iterable[Study | ErrorCurve], ax: "Axes | None" = None, *, intervals: bool = True
 ) -> "Axes":
     """Missed detection against false alarm, with a band for the 95% interval of missed detection.
 
@@ -32,7 +32,7 @@ def plot_errors(
     never has both kinds of error is drawn as its upper bound.
 
     Args:
-        curves: A study, or some of its curves.
+        curves: A study, a list of studies, or some of their curves.
         ax: The Matplotlib axes to draw on. They get all curves, with a kind of line in place of each panel. By
             default they are new, and as wide as a column of an IEEE paper, or as its page for over four panels.
         intervals: Whether to draw the bands.
@@ -40,18 +40,21 @@ def plot_errors(
     Returns:
         The axes, or the first panel. Its limits hold for all panels.
     """
-    listed = list(
-        curves.curves if isinstance(curves, Study) else [curves] if isinstance(curves, ErrorCurve) else curves
-    )
+    given = [curves] if isinstance(curves, Study | ErrorCurve) else curves
+    listed = [curve for each in given for curve in (each.curves if isinstance(each, Study) else [each])]
     ax = styles.axes_of(ax)
     ax.set(xscale="log", yscale="log")
-    if len(listed) > _FEW and len({tuple(curve.point) for curve in listed}) == 1:
+    if len(listed) > _FEW and _are_one_sweep(listed):
         return _plot_sweep(listed, ax, intervals)
     for curve, style in zip(listed, styles.styles_of(listed, ax), strict=True):
         name = as_text(legend_entry(curve)) + failed_trials([curve])
         _draw(ax, curve, intervals, style | {"label": name if _has_errors(curve) else f"{name}: no error, upper bound"})
     ax.set(**_LABELS)
     return styles.finished(ax)
+
+
+def _are_one_sweep(curves: Sequence[ErrorCurve]) -> bool:
+    return len({tuple(curve.point) for curve in curves}) == 1 and len(set(map(legend_entry, curves))) == len(curves)
 
 
 def _plot_sweep(curves: Sequence[ErrorCurve], ax: "Axes", intervals: bool) -> "Axes":

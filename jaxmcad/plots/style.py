@@ -1,5 +1,6 @@
 """How the pictures look. They fit one column of an IEEE paper, and can be read in greyscale."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ _LEGEND: dict[str, Any] = {
     "columnspacing": 1,
     "borderaxespad": 0,
 }
+_TITLE_WIDTH = 22  # Characters over a panel.
 _LEGEND_ROW = 0.17  # Inches.
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Their yellow is left out, as it is too pale.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
@@ -157,7 +159,7 @@ def finish_panels(panels: dict[str, "Axes"], xlabel: str, ylabel: str) -> None:
     figure: Any = first.figure
     for title, ax in panels.items():
         _with_grid(ax)
-        ax.set_title(as_text(title).replace(", ", ",\n" if len(title) > 28 else ", "), fontsize=_POINTS, pad=3)
+        ax.set_title(as_text(textwrap.fill(title, _TITLE_WIDTH)), fontsize=_POINTS, pad=3)
     figure.supxlabel(xlabel, fontsize=_POINTS)
     figure.supylabel(ylabel, fontsize=_POINTS)
     handles, labels = first.get_legend_handles_labels()

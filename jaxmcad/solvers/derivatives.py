@@ -16,7 +16,7 @@ from jaxmcad.likelihood import stopping, working_set
 from jaxmcad.likelihood.building import model_of
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import value_at
-from jaxmcad.likelihood.penalty import rough_fisher, with_curvature
+from jaxmcad.likelihood.penalty import just_inside, rough_fisher, with_curvature
 from jaxmcad.likelihood.point import Point
 from jaxmcad.numerics.arrays import divide, standard_numerics
 from jaxmcad.numerics.closure import Closure
@@ -60,6 +60,7 @@ def _implicit(
     inverse_scale = jnp.where(free, divide(1, point.scale), 0)
 
     def value_and_slope(model: Model, activity: Vector) -> tuple[Scalar, Vector]:
+        activity = activity if penalty is None else just_inside(activity, model.upper)
         value, gradient = jax.value_and_grad(value_at, 1)(model.through(point.whitener), activity)
         return value, gradient * inverse_scale
 

@@ -19,7 +19,7 @@ from jaxmcad.studies.sketch import has_arrays
 
 _COUNTS = ("trials", "unconverged", "seconds")
 TAKEN = ("detector", "threshold", "thresholds", "settings", "library_version", "padded_trials", *_COUNTS)
-NO_TIME = "A point that was padded to a larger size has no time. For its own, run the study with timed=True."
+NO_TIME = "A trial that was padded to a larger size has no time. Run new trials with timed=True (or --timed)."
 NOTES = {
     'Some trials were kept by resume="anyway", and may be of another study.': lambda curve: curve.unchecked_trials,
     "The channel error is that of version 0.4, which could be far too high. Run the study afresh to measure it.": (
@@ -86,7 +86,8 @@ class Study:
             its interval (`_low`, `_high`), `padded_trials` and `invalid_problems`. `missed_detection` and
             `false_alarm` are those of the detector's decisions, or NaN if it made none. `decided_by` names their
             rule. Each rate but the equal error rate also has the number of trials in which it was recorded (`_trials`).
-            `seconds_per_trial` is the metric `"seconds"`. `errors_made` and `errors_expected` are for probabilities.
+            `seconds_per_trial` is the metric `"seconds"`. For probabilities there are `errors_made` and
+            `errors_expected`, in `errors_trials` trials.
         """
         metrics, rows = recorded(self.curves), []
         for curve in self.curves:
@@ -110,12 +111,8 @@ class Study:
         if decided:
             rows = [(label(curve), decided_by(curve), *map(curve.metric, RATES)) for curve in decided]
             lines += ["", *_table(("", "decided by", "missed detection", "false alarm"), rows)]
-        if judged := [(label(curve), found) for curve in curves if (found := calibration.calibration(curve))]:
-            header = ("", "errors at 0.5", "expected, with its scores as probabilities", "")
-            cells = [
-                (name, f"{made:.0f}", f"{expected:.1f}", "too sure" * is_) for name, (made, expected, is_) in judged
-            ]
-            lines += ["", *_table(header, cells)]
+        if judged := [_calibration_row(curve) for curve in curves if calibration.calibration(curve)]:
+            lines += ["", *_table(("", "errors at 0.5", "expected, with its scores as probabilities", ""), judged)]
         if invalid := [(label(curve), _causes(curve, INVALID)) for curve in curves if curve.invalid_problems]:
             lines += ["", *_table(("", "trials with an invalid problem"), invalid)]
         lines.append("Rates have 95% intervals; '<' bounds a rate of which no case was seen.")
@@ -173,6 +170,12 @@ def _row(curve: ErrorCurve, metrics: Iterable[str]) -> tuple[Any, ...]:
     milliseconds = 1e3 * curve.metric(SECONDS).estimate
     time = f"{milliseconds:.2f} ms" if milliseconds >= 0 else "padded" * (curve.padded_trials > 0)
     return label(curve), curve.trials, causes or "0", *(curve.metric(name) for name in metrics), time
+
+
+def _calibration_row(curve: ErrorCurve) -> tuple[str, ...]:
+    found: Any = calibration.calibration(curve)
+    remarks = ["too sure"] * found.is_too_sure + [f"(from {found.trials} trials only)"] * (found.trials < curve.trials)
+    return label(curve), f"{found.made:.0f}", f"{found.expected:.1f}", " ".join(remarks)
 
 
 def _causes(curve: ErrorCurve, names: Container[str]) -> str:

@@ -109,6 +109,16 @@ def test_penalties_that_are_infinite_or_undefined_on_a_bound():
 
 
 @pytest.mark.slow
+def test_an_infinite_slope_on_a_bound_leaves_the_derivative_right():
+    def total(weight):
+        found = mcad.solve(mcad.Problem(*case(0)), penalty=lambda a: weight * jnp.sqrt(a).sum(), tol=1e-9)
+        return found.activity.sum() + found.objective
+
+    values, gradients = zip(*map(jax.jit(jax.value_and_grad(total)), 0.1 + np.array([0, 1e-5, -1e-5])), strict=True)
+    np.testing.assert_allclose(gradients[0], (values[1] - values[2]) / 2e-5, rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_a_steep_penalty_on_the_count_with_a_working_set_in_float32(float32):
     problem, _ = mcad.SingleCell(300, 20, 20, 32).sample(jax.random.key(0))
     found = mcad.solve(problem, penalty=lambda a: (a.sum() - 15) ** 2)

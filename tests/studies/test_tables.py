@@ -16,13 +16,14 @@ from jaxmcad.studies.storage import latex
 NAMES = ["my_net & 50% #1", r"[\input{/none}} $x^2$ ~", '*"a", <b>|c--d', "λ ≤ é 检\nnext", "=1+1"]
 
 
-@pytest.fixture
-def study():
+@pytest.fixture(params=[False])
+def study(request):
+    """With the parameter True, the odd names are those of columns too."""
     truth, noise = np.tile([0, 0, 1], (20, 3)), np.random.default_rng(0).normal(size=(20, 9))
     curves = (
         dataclasses.replace(
             mcad.ErrorCurve.from_scores(1 / (1 + np.exp(-noise - m * (truth - 0.5))), truth, name),
-            point={"m": m, "snr_db": [-10, 1e-7]},
+            point={"m": m, "snr_db": [-10, 1e-7], **({name: 1 for name in NAMES} if request.param else {})},
             statuses={"max_iterations": 1} if m == 1 else {},
         )
         for m in (1, 2, 30)
@@ -84,6 +85,7 @@ def test_names_stay_text(study, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX with pgfplots")
+@pytest.mark.parametrize("study", [True], indirect=True)
 def test_latex_takes_the_table_and_the_manuals_plot(study, tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "worked_paper.md").read_text("utf-8")
     plot = re.search("```latex(.*?)```", page, re.DOTALL)[1].replace(

@@ -9,16 +9,16 @@ import numpy as np
 from jaxmcad.files.writing import PathLike, write_arrays, write_csv
 from jaxmcad.metrics.curves import error_rates, recorded
 from jaxmcad.numerics.arrays import resized
-from jaxmcad.studies.storage.latex import for_pgfplots
+from jaxmcad.studies.storage.latex import as_cell, as_column_name
 from jaxmcad.studies.study import TAKEN, Study, as_variable, columns_of, record
 
-_OTHERS = ("invalid_problems", "decided_by", "detector_number", "errors_made", "errors_expected")
+_OTHERS = ("invalid_problems", "decided_by", "detector_number", "errors_made", "errors_expected", "errors_trials")
 
 
 def csv_by_point(path: PathLike, study: Study) -> None:
     columns = _by_point(study)
-    rows = [[for_pgfplots(cell) for cell in row] for row in (list(columns), *zip(*columns.values(), strict=True))]
-    write_csv(path, rows[0], rows[1:])
+    rows = ([as_cell(cell) for cell in row] for row in zip(*columns.values(), strict=True))
+    write_csv(path, [as_column_name(name) for name in columns], rows)
 
 
 def mat_by_point(path: PathLike, study: Study, about: Mapping[str, Any]) -> None:

@@ -33,6 +33,7 @@ _ESCAPES = {
     "−": "$-$",
 }
 _IN_DEFAULT_FONTS = "[ -~ßøØæÆłŁ°²–—][\u0300-\u0303\u0308\u030a\u030c\u0327]?"  # With or without an accent.
+_NOT_FOR_PGFPLOTS = r'[#%{}\\^~"]|[^\S ]'
 _TITLES = {
     SECONDS: "time per trial (ms)",
     "top_k_miss": "top-K miss",
@@ -74,11 +75,16 @@ def as_text(text: str) -> str:
     return re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # Or two would join into one sign.
 
 
-def for_pgfplots(cell: Any) -> Any:
-    """Its reader knows no quotation marks, and TeX itself acts on some signs. All else stays, for other readers."""
+def as_column_name(name: str) -> str:
+    """pgfplots makes a command's name of it, in which nothing can be escaped."""
+    return re.sub(_NOT_FOR_PGFPLOTS, "_", name).replace(",", ";")
+
+
+def as_cell(cell: Any) -> Any:
+    """pgfplots knows no quotation marks, and TeX itself acts on some signs. All else stays, for other readers."""
     if not isinstance(cell, str):
         return int(cell) if isinstance(cell, bool) else cell
-    return re.sub(r'[#%{}\\^~"]|[^\S ]', lambda found: _character(found[0]), cell).replace(",", ";")
+    return re.sub(_NOT_FOR_PGFPLOTS, lambda found: _character(found[0]), cell).replace(",", ";")
 
 
 def _character(sign: str) -> str:
@@ -144,7 +150,9 @@ def _cell(rate: Rate) -> str:
 
 def _notes(curves: Sequence[ErrorCurve], rates: dict[str, list[Rate]]) -> Iterator[str]:
     trials = {curve.trials for curve in curves}
-    yield "The ranges are 95\\% intervals" + (f", from {min(trials)} trials." if len(trials) == 1 else ".")
+    yield "The ranges are 95\\% intervals" + (f". Trials in each row: {min(trials)}." if len(trials) == 1 else ".")
+    if SECONDS in rates and any(curve.padded_trials for curve in curves):
+        yield "Times leave out the trials that were padded to a larger size."
     if any(map(_is_too_sure, curves)):
         yield "$^*$ It made clearly more errors than its probabilities expect."
     if any(isinstance(rate, PartialRate) and rate.trials for each in rates.values() for rate in each):
