@@ -1,5 +1,6 @@
 """The programs that a GPU or a TPU gets."""
 
+import dataclasses
 import re
 
 import jax
@@ -8,7 +9,7 @@ import pretending
 import pytest
 
 import jaxmcad as mcad
-from jaxmcad.programs.mapped import rows_of
+from jaxmcad.programs.mapped import rows_of, stacked
 
 pytestmark = pytest.mark.slow
 
@@ -43,3 +44,13 @@ def test_an_instances_precision_does_not_depend_on_its_neighbours():
         for n in range(8):
             alone, among = (solve(rows_of(problems, (n + step * np.arange(4)) % 8)) for step in (0, 1))
             np.testing.assert_allclose(among[0], alone[0], rtol=0, atol=1e-12)
+
+
+@pytest.mark.extra
+def test_nor_does_that_of_its_hessian_with_correlated_antennas():
+    scenario = mcad.SingleCell(12, 2, 4, 4, angular_spread_deg=1)
+    weak, strong = (dataclasses.replace(scenario, snr_db=snr).sample(jax.random.key(0))[0] for snr in (0, 60))
+    with pretending.accelerator():
+        solve = jax.jit(jax.vmap(lambda problem: mcad.solve(problem).activity))
+        alone, among = (solve(stacked([weak, other])) for other in (weak, strong))
+    np.testing.assert_allclose(among[0], alone[0], rtol=0, atol=1e-12)
