@@ -110,6 +110,7 @@ def test_the_reference_has_every_public_name_with_its_arguments_and_its_result(n
         "sketch",
         "sees_truth",
         "ledger",
+        "made_and_expected",
     }  # Private.
     arguments = {each for each in arguments if not each.startswith("_")}
     assert [each for each in arguments if not re.search(rf"^ +(\w+, )*{each}\b.*:", value.__doc__, re.MULTILINE)] == []

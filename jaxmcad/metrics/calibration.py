@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmcad.metrics.curves import ErrorCurve, decides_at_half
-from jaxmcad.metrics.functions import MADE_AND_EXPECTED
 from jaxmcad.metrics.intervals import TAIL
 
 _TOLERATED = 1.25  # An approximate posterior may make so many times the errors that it expects, even on its own model.
@@ -22,7 +21,7 @@ def calibration(curve: ErrorCurve) -> Calibration | None:
     """None if its scores are no probabilities. Those that are only 0 and 1 are taken to be decisions."""
     from scipy import special
 
-    sums = curve.tally.metric(MADE_AND_EXPECTED)
+    sums = curve.made_and_expected
     made, expected = sums.errors, sums.devices
     if not (sums.trials and decides_at_half(curve) and (expected or curve.fractions)):
         return None

@@ -13,7 +13,6 @@ from jaxmcad.metrics.functions import (
     ALWAYS,
     CHANNEL_ERROR,
     EARLIER_CHANNEL_ERROR,
-    MADE_AND_EXPECTED,
     RATES,
     Truth,
     by_device,
@@ -59,6 +58,9 @@ class ErrorCurve:
     sketch: Sequence[Any] = dataclasses.field(default=(), repr=False)  # Of its first trials, for resuming.
     sees_truth: bool = dataclasses.field(default=False, repr=False)
     unchecked_trials: int = dataclasses.field(default=0, repr=False)
+    made_and_expected: MetricSums = dataclasses.field(
+        default=MetricSums(), repr=False
+    )  # Errors, if it has probabilities.
     ledger: Ledger = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod
@@ -288,7 +290,7 @@ def counted(
     curve: ErrorCurve, scores: Scores, active: Marks, metrics: Mapping[str, Terms], times: Terms | None = None
 ) -> ErrorCurve:
     """With the next trials, whose scores are those of `by_device`."""
-    kept = {name: terms for name, terms in metrics.items() if name != MADE_AND_EXPECTED}
+    kept = dict(metrics)
     if RATES[0] not in metrics and curve.fractions is not False:
         kept |= {name: np.array(terms, float).T for name, terms in errors_at_half(scores, active).items()}
     ledger = with_trials(curve.ledger, curve.trials, kept if times is None else kept | {SECONDS: times})
@@ -314,7 +316,7 @@ def terms_by_trial(curve: ErrorCurve, metric: str) -> Terms:
 def recorded(curves: Iterable[ErrorCurve]) -> list[str]:
     """Our metrics, with the channel error only if it was asked for, and then the user's."""
     names = (CHANNEL_ERROR if name == EARLIER_CHANNEL_ERROR else name for c in curves for name in c.tally.metrics)
-    return [name for name in dict.fromkeys([*METRICS[:-1], *names]) if name not in (*RATES, MADE_AND_EXPECTED)]
+    return [name for name in dict.fromkeys([*METRICS[:-1], *names]) if name not in RATES]
 
 
 def has_earlier_channel_error(curve: ErrorCurve) -> bool:

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmcad.declaring import EVEN_ODDS, Marks, Scores, added, best_columns, declared
+from jaxmcad.metrics.ledger import Terms
 from jaxmcad.numerics.arrays import as_numbers
 
 Metric = Callable[[Any, Any], Any]  # A user's own, which is `function(detection, trial)`.
 ALWAYS = ("top_k_miss", "exact_recovery")  # Every study records these.
 RATES = ("missed_detection", "false_alarm")  # As metrics, they are those of a detector's own decisions.
 CHANNEL_ERROR, EARLIER_CHANNEL_ERROR = "channel_error", "channel_error_before_0_5"  # Old files hold the second.
-MADE_AND_EXPECTED = "errors_made_and_expected"  # It is summed as a metric is, but shown by itself.
 _TIE_SEED = 0x7135
 
 
@@ -48,7 +48,7 @@ def errors_at_half(scores: Scores, active: Marks) -> dict[str, tuple[Any, Any]]:
     return {name: ((wrong & kind).sum(-1), kind.sum(-1)) for name, kind in zip(RATES, (active, ~active), strict=True)}
 
 
-def made_and_expected(probabilities: Scores, truth: Truth, counted: Bool[np.ndarray, "trials"]) -> tuple[Any, Any]:
+def made_and_expected(probabilities: Scores, truth: Truth, counted: Bool[np.ndarray, "trials"]) -> Terms:
     """The devices that are decided wrongly at 0.5, and the mean of that number if the probabilities were right."""
     best, active = by_device(probabilities, truth)
     made = np.sum((best > EVEN_ODDS) != active, axis=-1)
@@ -56,7 +56,7 @@ def made_and_expected(probabilities: Scores, truth: Truth, counted: Bool[np.ndar
     best, any_column = columns.max(-1), columns.sum(-1)
     expected = np.where(best > EVEN_ODDS, 1 - best, any_column).clip(0, 1).sum(-1)
     counted = counted & np.isfinite(expected)
-    return np.where(counted, made, 0), np.where(counted, expected, 0)
+    return np.where(counted[:, None], np.column_stack([made, expected]), 0)
 
 
 def decisions_from_scores(scores: Scores, truth: Truth, fractions: Bool[np.ndarray, "trials"]) -> Marks:

@@ -17,7 +17,6 @@ from jaxmcad.detectors.functions import definition
 from jaxmcad.metrics.channel_error import error_and_energy
 from jaxmcad.metrics.functions import (
     CHANNEL_ERROR,
-    MADE_AND_EXPECTED,
     Metric,
     as_ratio,
     by_device,
@@ -48,6 +47,7 @@ class Results(NamedTuple):
     padded: Bool[np.ndarray, "trials"]
     warm: Bool[np.ndarray, "trials"]
     metrics: dict[str, Terms]
+    made_and_expected: Terms | None  # The errors, if its scores may be probabilities.
     sketches: list[Sketch]  # Of as many as are among the study's first trials.
 
     def part(self, rows: slice) -> "Results":
@@ -143,15 +143,12 @@ class Work:
         self._measure_ours(name)
 
     def _measure_ours(self, name: str) -> None:
-        found, setup, known_gains = self.found[name], self.job.detectors[name], self.job.source.facts.known_gains
+        found = self.found[name]
         try:
             truth = self.trials.truth(self.count)
             metrics = top_k_metrics(found.scores, truth)
             if found.decisions is not None:
                 metrics |= decision_errors(found.scores, found.decisions, truth)
-            if setup.scores_are == "probabilities" or setup.scores_are == "unknown" and known_gains:
-                fractions = are_fractions(setup, known_gains, found.scores)
-                metrics[MADE_AND_EXPECTED] = made_and_expected(found.scores, truth, fractions)
             if self.job.keeps_channels:
                 trials = self.trials.trial(slice(0, self.count))
                 found = self._completed(name, found, trials)
@@ -203,7 +200,16 @@ class Work:
             validity = trials.validity[:count]
             codes = np.where(validity == OUTCOMES.index(Outcome.returned), codes, validity)
         counted = by_device(found.scores, trials.truth(count))
-        return Results(*counted, codes, found.seconds, found.padded, found.warm, metrics, sketches)
+        return Results(
+            *counted, codes, found.seconds, found.padded, found.warm, metrics, self._expected(name), sketches
+        )
+
+    def _expected(self, name: str) -> Terms | None:
+        setup, known_gains = self.job.detectors[name], self.job.source.facts.known_gains
+        if setup.scores_are != "probabilities" and not (setup.scores_are == "unknown" and known_gains):
+            return None
+        scores = self.found[name].scores[: self.count]
+        return made_and_expected(scores, self.trials.truth(self.count), are_fractions(setup, known_gains, scores))
 
     def _collect(self, what: str, parts: Iterator[Any], size: Callable[[Any], int] = lambda part: 1) -> list[Any]:
         """The parts, each of which covers `size` trials. An error ends the batch at its trial."""

@@ -36,7 +36,7 @@ def make_plan(
     named: Mapping[str, Choice],
     grid: Mapping[str, Sequence[Any]],
     limits: Limits,
-    timed: bool,
+    timed: bool = False,
     **shared: Any,
 ) -> Plan:
     """`shared` holds the other fields of `Job` that the user gave."""

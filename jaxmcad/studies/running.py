@@ -88,6 +88,8 @@ def _with(curve: ErrorCurve, results: Results) -> ErrorCurve:
     statuses = collections.Counter(curve.statuses)
     statuses.update(OUTCOMES[code].name for code in results.codes.tolist())
     times = np.column_stack([np.where(results.padded, np.nan, results.seconds), results.warm])
+    if results.made_and_expected is not None:
+        curve = dataclasses.replace(curve, made_and_expected=curve.made_and_expected.add(*results.made_and_expected.T))
     return dataclasses.replace(
         counted(curve, results.scores, results.active, results.metrics, times),
         statuses=dict(statuses),

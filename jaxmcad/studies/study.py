@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmcad.metrics import calibration
 from jaxmcad.metrics.curves import METRICS, ErrorCurve, decided_by, has_earlier_channel_error, label, recorded, title
-from jaxmcad.metrics.functions import EARLIER_CHANNEL_ERROR, MADE_AND_EXPECTED, RATES
+from jaxmcad.metrics.functions import EARLIER_CHANNEL_ERROR, RATES
 from jaxmcad.metrics.paired import Comparison, compared
 from jaxmcad.metrics.times import SECONDS
 from jaxmcad.status import INVALID, SETTLED
@@ -145,7 +145,6 @@ def require_metrics(metrics: Any) -> None:
     taken = {
         *TAKEN,
         EARLIER_CHANNEL_ERROR,
-        MADE_AND_EXPECTED,
         *(column for name in (*RATES, *METRICS) for column in columns_of(name)),
     }
     for name in metrics:

@@ -134,7 +134,7 @@ def test_only_one_kind_is_traced_where_the_antennas_are_known(antennas, kind, mo
     def noted(problem, estimate, prior, tol, most, sites, is_wanted):
         used.append(type(sites))
         zeros = jnp.zeros_like(estimate.activity)
-        return propagation._Ending(propagation.Answer(zeros, zeros, prior.rate), zeros, estimate.status)
+        return propagation._Ending(propagation.Answer(zeros, zeros, prior.rate, zeros), zeros, estimate.status)
 
     def kinds(function, *arguments):
         used.clear()

@@ -26,7 +26,7 @@ from jaxmcad.version import __version__
 FORMAT_VERSION = 5
 EXPORTS = (".csv", ".mat", ".tex")
 _ABOUT = ("detector", "point", "statuses", "seconds", "fractions", "sketch", "sees_truth")
-_ABOUT_TRIALS = ("padded_trials", "unchecked_trials")
+_ABOUT_TRIALS = ("padded_trials", "unchecked_trials", "made_and_expected")
 _BY_THRESHOLD = ("thresholds", "errors", "errors_squared", "errors_by_devices")
 _BY_CURVE = ("trials", "devices", "devices_squared", "bits")
 
@@ -148,6 +148,7 @@ def _read_curve(stored: Mapping[str, Any], index: int, about: dict[str, Any], su
     fields |= {name: stored[name][index] for name in _BY_CURVE}
     metrics = {name: MetricSums(**each) for name, each in sums.items()}
     fields |= {"trials": fields["trials"].item(), "bits": fields["bits"].item()}
+    about["made_and_expected"] = MetricSums(*about.get("made_and_expected", ()))
     return ErrorCurve(**about, tally=Tally(**fields, metrics=metrics))
 
 
@@ -172,7 +173,8 @@ def _checked(curve: ErrorCurve) -> ErrorCurve:
     _require((np.diff(tally.thresholds) > 0).all(), "the thresholds")
     _require(tally.bits in range(MOST_BITS + 1) and curve.seconds >= 0, "bits or seconds")
     _require(sum(curve.statuses.values()) <= tally.trials >= curve.padded_trials, "the number of trials")
-    _require(all(np.isfinite(sums).all() and sums.trials <= tally.trials for sums in tally.metrics.values()), "metrics")
+    every = *tally.metrics.values(), curve.made_and_expected
+    _require(all(np.isfinite(sums).all() and sums.trials <= tally.trials for sums in every), "metrics")
     _require(all(values.trials <= tally.trials for values in curve.ledger.values()), "the trials' values")
     _require(isinstance(curve.detector, str) and isinstance(curve.point, dict), "a curve's name")
     _require(all(np.isfinite(row).all() for each in curve.sketch for part in each.values() for row in part), "sketch")
