@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmcad.likelihood import costs, early_passes, stopping, working_set
+from jaxmcad.likelihood.curvature import RoughFisher
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.penalty import rough_fisher
 from jaxmcad.likelihood.point import Point
@@ -57,7 +58,8 @@ class FisherScoring(Solver):
 
     def init(self, model: Model) -> State:
         blank = model.channel.blank_point(model)
-        search = scoring.begin(blank, rough_fisher(model, blank))
+        fisher = RoughFisher(blank.scale, blank.x) if model.penalty is None else rough_fisher(model, blank)
+        search = scoring.begin(blank, fisher)
         return State(
             search, jnp.full_like(blank.objective, _LARGEST_RADIUS), jnp.array(False), early_passes.is_on(model)
         )
