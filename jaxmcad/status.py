@@ -103,8 +103,8 @@ class Outcome(enum.Enum):
         "solver's is given as zero, and a posterior's ignores how the devices interact."
     )
     penalty_not_finite = (
-        "Not converged: the penalty or its gradient is NaN, so this is the best estimate before that. It must be "
-        "differentiable on the bounds too. For the norm of a group, write sqrt(sum(a ** 2) + 1e-6)."
+        "Not converged: the penalty is infinite at this estimate, or it or its gradient was NaN at the next. It must "
+        "be differentiable on the bounds too. For the norm of a group, write sqrt(sum(a ** 2) + 1e-6)."
     )
     prior_not_finite = (
         "Expectation propagation broke down, most likely because the prior gave NaN. Evidence can be far beyond ±1000, "

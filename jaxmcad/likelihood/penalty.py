@@ -76,6 +76,10 @@ def is_undefined(penalty: Closure, activity: Vector) -> Flag:
     return jnp.isfinite(activity).all() & (~(value > -jnp.inf) | jnp.isnan(gradient).any())
 
 
+def is_infinite(penalty: Closure, activity: Vector) -> Flag:
+    return penalty(activity) >= _HIGHEST
+
+
 def _hessian_times(penalty: Closure, activity: Vector, direction: Vector) -> Vector:
     product = jax.jvp(jax.grad(penalty), (activity,), (direction,))[1]
     return jnp.nan_to_num(product, posinf=_HIGHEST, neginf=-_HIGHEST)

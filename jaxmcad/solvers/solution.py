@@ -12,7 +12,7 @@ from jaxmcad.likelihood.building import for_many_evaluations
 from jaxmcad.likelihood.decisions import decisions_at
 from jaxmcad.likelihood.model import Model
 from jaxmcad.likelihood.objective import evaluate
-from jaxmcad.likelihood.penalty import is_undefined
+from jaxmcad.likelihood.penalty import is_infinite, is_undefined
 from jaxmcad.likelihood.point import Point
 from jaxmcad.likelihood.precision import is_imprecise
 from jaxmcad.numerics.arrays import as_iterations, as_key, as_numbers, namespace, require_shape, standard_numerics
@@ -136,7 +136,8 @@ def _run(
     )
     point = run.answer
     if penalty is not None:
-        faults[Outcome.penalty_not_finite] = run.is_broken & is_undefined(penalty, run.proposal)
+        has_stopped_it = run.is_broken & is_undefined(penalty, run.proposal)
+        faults[Outcome.penalty_not_finite] = has_stopped_it | is_infinite(penalty, point.activity)
     ending = {
         Outcome.imprecise: is_spoilt,
         Outcome.breakdown: run.is_broken,

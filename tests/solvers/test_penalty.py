@@ -101,9 +101,10 @@ def test_a_function_is_read_anew_in_each_call_and_compiled_only_if_its_code_is_n
 @pytest.mark.slow
 def test_penalties_that_are_infinite_or_undefined_on_a_bound():
     problem, root, barrier = mcad.Problem(*case(0)), lambda a: jnp.sqrt(a).sum(), lambda a: -jnp.log(a).sum()
-    kinds = root, barrier, lambda a: jnp.linalg.norm(a[1:3]) * 99
+    kinds = root, barrier, lambda a: jnp.linalg.norm(a[1:3]) * 99, lambda a: jnp.where(a.sum() < 0, 0, jnp.inf)
     solve = jax.jit(lambda kind: mcad.solve(problem, penalty=lambda a: 0.1 * jax.lax.switch(kind, kinds, a)))
-    sparse, inside, broken = map(solve, range(3))
+    sparse, inside, broken, infeasible = map(solve, range(4))
+    assert infeasible.status == "penalty_not_finite"
     assert sparse.converged and (sparse.activity == 0).sum() > 5 and inside.converged and inside.activity.min() > 0
     assert broken.status == "penalty_not_finite" and not broken.converged and np.isfinite(broken.activity).all()
 
