@@ -69,7 +69,9 @@ class Trial(_Entries):
 
     @classmethod
     def tree_unflatten(cls, _: None, fields: tuple[Any, ...]) -> "Trial":
-        return Trial(*fields)
+        trial = Trial._make(fields[:4])  # Not by the constructor, since JAX may give any objects as leaves.
+        vars(trial)["hidden"] = fields[4]
+        return trial
 
 
 @standard_numerics
