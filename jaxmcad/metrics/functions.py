@@ -48,11 +48,16 @@ def errors_at_half(scores: Scores, active: Marks) -> dict[str, tuple[Any, Any]]:
     return {name: ((wrong & kind).sum(-1), kind.sum(-1)) for name, kind in zip(RATES, (active, ~active), strict=True)}
 
 
-def made_and_expected(probabilities: Scores, truth: Truth, counted: Bool[np.ndarray, "trials"]) -> Terms:
-    """The devices that are decided wrongly at 0.5, and the mean of that number if the probabilities were right."""
-    best, active = by_device(probabilities, truth)
+def made_and_expected(
+    probabilities: Scores, devices: tuple[Scores, Marks], hypotheses: int, counted: Bool[np.ndarray, "trials"]
+) -> Terms:
+    """The devices that are decided wrongly at 0.5, and the mean of that number if the probabilities were right.
+
+    `devices` is what `by_device` returns for them.
+    """
+    best, active = devices
     made = np.sum((best > EVEN_ODDS) != active, axis=-1)
-    columns = added(probabilities.astype(float), truth.hypotheses).reshape(*active.shape, -1)
+    columns = added(probabilities.astype(float), hypotheses).reshape(*active.shape, -1)
     best, any_column = columns.max(-1), columns.sum(-1)
     expected = np.where(best > EVEN_ODDS, 1 - best, any_column).clip(0, 1).sum(-1)
     counted = counted & np.isfinite(expected)

@@ -200,16 +200,14 @@ class Work:
             validity = trials.validity[:count]
             codes = np.where(validity == OUTCOMES.index(Outcome.returned), codes, validity)
         counted = by_device(found.scores, trials.truth(count))
-        return Results(
-            *counted, codes, found.seconds, found.padded, found.warm, metrics, self._expected(name), sketches
-        )
+        expected = self._expected(name, found.scores, counted)
+        return Results(*counted, codes, found.seconds, found.padded, found.warm, metrics, expected, sketches)
 
-    def _expected(self, name: str) -> Terms | None:
+    def _expected(self, name: str, scores: Scores, devices: tuple[Scores, Marks]) -> Terms | None:
         setup, known_gains = self.job.detectors[name], self.job.source.facts.known_gains
         if setup.scores_are != "probabilities" and not (setup.scores_are == "unknown" and known_gains):
             return None
-        scores = self.found[name].scores[: self.count]
-        return made_and_expected(scores, self.trials.truth(self.count), are_fractions(setup, known_gains, scores))
+        return made_and_expected(scores, devices, self.job.sizes.hypotheses, are_fractions(setup, known_gains, scores))
 
     def _collect(self, what: str, parts: Iterator[Any], size: Callable[[Any], int] = lambda part: 1) -> list[Any]:
         """The parts, each of which covers `size` trials. An error ends the batch at its trial."""

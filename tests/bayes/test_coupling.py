@@ -1,16 +1,14 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import plain
 import pytest
+from bayes.exact import STATES
 from scipy import special
 
 import jaxmcad as mcad
 
 EP = mcad.ExpectationPropagation
-STATES = np.array([*itertools.product((0, 1), repeat=11)])
 
 
 def in_groups(states):

@@ -22,11 +22,14 @@ def read(file: BinaryIO, of_any_size: str | None = None) -> Values:
     with zipfile.ZipFile(file) as archive:
         # Small ones first, so that it is the largest that the limit leaves out.
         for member in sorted(archive.infolist(), key=lambda member: member.file_size):
-            if member.filename == f"{of_any_size}.npy" and member.compress_type == zipfile.ZIP_STORED:
+            if not member.filename.endswith(".npy"):
+                continue
+            name = member.filename[:-4]
+            if name == of_any_size and member.compress_type == zipfile.ZIP_STORED:
                 with archive.open(member) as data:
-                    found[member.filename[:-4]] = np.lib.format.read_array(data, allow_pickle=False)
-            elif member.filename.endswith(".npy"):
-                found |= guarded(member.filename[:-4], _array, archive, budget)
+                    found[name] = np.lib.format.read_array(data, allow_pickle=False)
+            else:
+                found |= guarded(name, _array, archive, budget)
         if not found and (members := archive.namelist()):
             is_pytorch = any(member.endswith("/data.pkl") for member in members)
             raise Refused(PYTORCH if is_pytorch else "it is a zip file with no NumPy arrays; unpack it first")

@@ -68,4 +68,5 @@ def is_export(path: PathLike, names: set[str]) -> bool:
     sweep = json.loads(loadmat(path, variable_names=["settings"])["settings"].item())["sweep"]
     swept = {as_variable(prefix + name) for name, _ in sweep for prefix in ("", "scenario_")}
     metrics = [name.removesuffix("_low") for name in names if name.endswith("_low")]
-    return "trials" in names and names <= {*TAKEN, *_OTHERS, *swept}.union(*map(columns_of, metrics))
+    has_our_mark = "thresholds" in names or "detector_number" in names
+    return has_our_mark and names <= {*TAKEN, *_OTHERS, *swept}.union(*map(columns_of, metrics))
