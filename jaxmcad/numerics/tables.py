@@ -8,41 +8,48 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, DTypeLike, Float
 
 from jaxmcad.numerics import products
+from jaxmcad.numerics.arrays import in_precision
 from jaxmcad.numerics.control import either, repeat_while
 from jaxmcad.numerics.products import Columns, Split, pack, unpack
 from jaxmcad.numerics.shapes import Chosen, Count, Flag, Links, Matrices
 
 _CACHE = 2e6  # bytes
+_REGISTER = 16  # So many numbers of float32 fit into the widest.
 
 
-class Rows(NamedTuple):
-    """The signatures themselves."""
+class Rows(eqx.Module):
+    """The signatures themselves, and perhaps some zeros after each."""
 
-    u: Float[Array, "D L"]
-    v: Float[Array, "D L"]
+    u: Float[Array, "D width"]
+    v: Float[Array, "D width"]
+    length: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, signatures: Columns) -> "Rows":
-        return cls(*signatures.map(products.transposed))
+        length = len(signatures.real)
+        zeros = (0, _row_width(length) - length), (0, 0)
+        return cls(*signatures.map(lambda part: products.transposed(jnp.pad(part, zeros))), length)
 
     def gram(self, weights: Links) -> Complex[Array, "B L L"]:
         def packed(weights: Links, u: Array, v: Array) -> Array:
             return products.packed_gram(Columns(u.T, v.T), weights)
 
-        return unpack(_where_used(packed, weights, self, block=128 if self.u.size < 1e6 else 1024))
+        whole = _where_used(packed, weights, (self.u, self.v), block=128 if self.u.size < 1e6 else 1024)
+        return unpack(whole[:, : self.length, : self.length])
 
     def forms(self, hermitian: Matrices) -> Float[Array, "*B D"]:
         def quadratic(packed: Array) -> Array:
-            return products.packed_forms(Split(*self), Split(self.u @ packed.T, self.v @ packed.T), axis=1)
+            return products.packed_forms(Split(self.u, self.v), Split(self.u @ packed, self.v @ packed), axis=1)
 
-        each = pack(hermitian).reshape(-1, *hermitian.shape[-2:])
-        return lax.map(quadratic, each).reshape(*hermitian.shape[:-2], -1)
+        each, zeros = pack(hermitian).reshape(-1, self.length, self.length).mT, (0, self.u.shape[1] - self.length)
+        return lax.map(quadratic, jnp.pad(each, ((0, 0), zeros, zeros))).reshape(*hermitian.shape[:-2], -1)
 
 
 class MixedRows(NamedTuple):
@@ -54,7 +61,7 @@ class MixedRows(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, in_float32: Flag) -> "MixedRows":
-        return cls(rows, Rows(*(part.astype(jnp.float32) for part in rows)), in_float32)
+        return cls(rows, in_precision(rows, x64=False), in_float32)
 
     def gram(self, weights: Links) -> Complex[Array, "B L L"]:
         return self._apply(Rows.gram, weights, jnp.float32, complex)
@@ -76,8 +83,16 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, signatures: Columns) -> "Table":
-        u, v = Rows.of(signatures)
-        return cls(((u + v)[:, :, None] * u[:, None] + (v - u)[:, :, None] * v[:, None]).reshape(len(u), -1))
+        u, v = signatures.map(products.transposed)
+
+        def by_entry(u: Array, v: Array) -> Array:
+            return (u + v)[:, :, None] * u[:, None] + (v - u)[:, :, None] * v[:, None]
+
+        def by_product(u: Array, v: Array) -> Array:
+            """On a CPU, XLA's own loops over such short rows take four times as long."""
+            return jnp.stack([u + v, v - u], 2) @ jnp.stack([u, v], 1)
+
+        return cls(lax.platform_dependent(u, v, cpu=by_product, default=by_entry).reshape(len(u), -1))
 
     def gram(self, weights: Links) -> Complex[Array, "B L L"]:
         size = self.entries.shape[1]
@@ -107,6 +122,12 @@ def in_float32(table: Table | Rows, factors: Float[Array, "D"]) -> Table | Rows:
     """With each s_n s_nᴴ multiplied by its factor."""
     each = factors if isinstance(table, Table) else jnp.sqrt(factors)
     return jax.tree.map(lambda rows: (rows * each[:, None]).astype(jnp.float32), table)
+
+
+def _row_width(length: int) -> int:
+    """Whole SIMD registers, if that adds little. A partly filled one can take half of a short row's time."""
+    spare = -length % _REGISTER
+    return length + spare if 5 * spare < length < 4 * _REGISTER else length
 
 
 class _PartialSum(NamedTuple):

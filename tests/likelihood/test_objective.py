@@ -55,16 +55,18 @@ def test_forms_is_the_transpose_of_signal(form):
     @jax.jit
     def both():
         model = model_in(form, problem)
-        return model.channel.forms(hermitian)[0].sum(0), jax.linear_transpose(model.channel.signal, a)(
-            hermitian.conj()
-        )[0]
+        (transposed,) = jax.linear_transpose(model.channel.signal, a)(hermitian.conj())
+        return model.channel.forms(hermitian)[0].sum(0), transposed
 
     np.testing.assert_allclose(*both(), rtol=1e-9)
 
 
-@pytest.mark.parametrize(("form", "accuracy"), [("columns", 1.0), ("Table", 1.0), ("Rows", 0.0)])
-def test_what_solvers_see_equals_the_formulas(form, accuracy):
-    problem, (*data, a), options = random_case(1, *SHAPES[0])
+@pytest.mark.parametrize(
+    ("form", "accuracy", "length"), [("columns", 1.0, 5), ("Table", 1.0, 5), ("Rows", 0.0, 5), ("Rows", 1.0, 15)]
+)
+def test_what_solvers_see_equals_the_formulas(form, accuracy, length):
+    """Rows of 15 symbols are filled up to a whole register."""
+    problem, (*data, a), options = random_case(1, 3, 11, length)
     point = jax.jit(lambda: evaluate(model_in(form, problem), a, accuracy))()
     assert point.objective == pytest.approx(plain.objective(*data, a, **options), rel=1e-12)
     np.testing.assert_allclose([point.x, point.y], plain.forms(*data, a, options["noise"]), rtol=1e-9)
