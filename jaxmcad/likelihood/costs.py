@@ -31,6 +31,11 @@ def working_size(devices: int) -> int:
     return min(devices, max(128, devices // 3 // 16 * 16))
 
 
+def halves_working_set(stations: int, devices: int) -> bool:
+    """Whether a step on half of the working set is worth compiling. With several stations, few problems fit into it."""
+    return stations == 1 and working_size(devices) >= 256
+
+
 def working_sizes(devices: int) -> list[int]:
     """The working sets among which expectation propagation chooses. Its work grows as their cubes."""
     usual = working_size(devices)

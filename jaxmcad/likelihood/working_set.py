@@ -12,7 +12,7 @@ from jax import lax
 from jaxmcad.likelihood import costs
 from jaxmcad.likelihood.point import Point
 from jaxmcad.numerics.arrays import divide
-from jaxmcad.numerics.control import choose, only_if
+from jaxmcad.numerics.control import choose, either, only_if
 from jaxmcad.numerics.shapes import Chosen, Flag, Scalar, Vector
 from jaxmcad.numerics.stragglers import rarely
 
@@ -37,15 +37,24 @@ def compute_on(
     needed: Flag,
     otherwise: T,
     if_too_many: T | None = None,
+    fits_half: Flag | None = None,
 ) -> T:
     """If `needed`, `compute` on the working set if the free devices fit into it, and otherwise on all devices.
 
-    If `if_too_many` is given, it stands in for that fallback, which is then not compiled.
+    If `if_too_many` is given, it stands in for that fallback, which is then not compiled. Where `fits_half` holds,
+    only the first half of the working set is taken.
     """
     size = costs.working_size(priorities.size)
     if size == priorities.size:
         return only_if(needed, lambda: compute(jnp.arange(size)), otherwise)
-    result = only_if(needed & fits, lambda: compute(lax.top_k(priorities.astype(jnp.float32), size)[1]), otherwise)
+
+    def on_working_set() -> T:
+        ranked = lax.top_k(priorities.astype(jnp.float32), size)[1]
+        if fits_half is None:
+            return compute(ranked)
+        return either(fits_half, lambda: compute(ranked[: size // 2]), lambda: compute(ranked))
+
+    result = only_if(needed & fits, on_working_set, otherwise)
     if if_too_many is not None:
         return choose(needed & ~fits, if_too_many, result)
     return rarely(needed & ~fits, lambda: compute(jnp.arange(priorities.size)), result)
