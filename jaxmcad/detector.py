@@ -184,7 +184,6 @@ class Knowledge:
     power: PowerPrior | None = None
     antennas_per_symbol: float | None = None  # M / L, if it is the same in every trial.
     has_gaps: bool = False  # Whether the problems' columns are guesses, with nothing to cover what they miss.
-    has_taps: bool = False  # Whether their channels have several.
     how_to_give_power: str = ""  # For a detector that could take a power prior in place of known gains.
 
     def require(self, need: Need, advice: str = "") -> None:

@@ -96,9 +96,8 @@ class ExpectationPropagation(PosteriorMethod):
 
     def set_up(self, known: Knowledge) -> Setup:
         setup = super().set_up(known)
-        detector, revision = with_known_sites(setup.detector, known), int(known.has_gaps or known.has_taps)
-        setup = dataclasses.replace(setup, detector=detector, cost=4, own_tol=self.tol, revision=revision)
-        return dataclasses.replace(setup, is_built_in=self.prior is None)
+        detector, is_ours = with_known_sites(setup.detector, known), self.prior is None
+        return dataclasses.replace(setup, detector=detector, cost=4, own_tol=self.tol, is_built_in=is_ours)
 
     def infer(self, problem: Problem, prior: Prior, key: PRNGKeyArray | None, limits: Limits) -> Posterior:
         """The `limits` are for expectation propagation itself, and not for the solve that it starts from."""

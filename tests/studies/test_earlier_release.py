@@ -46,6 +46,11 @@ def test_our_detectors_go_on_in_their_precision_and_mix_no_numbers_that_have_cha
     assert study.table()["missed_detection_trials"] == [5, 9]
 
 
+def test_the_posterior_with_taps_goes_on(go_on):
+    curve = go_on("taps").curve()
+    assert (curve.trials, curve.unchecked_trials) == (9, 0)
+
+
 def test_an_array_option_is_checked_by_the_answers(go_on):
     assert go_on("array_option").curve().trials == 9
     with pytest.raises(ValueError, match="other scores"):

@@ -57,8 +57,7 @@ class Source(NamedTuple):
             absent = "gives no received" if self.traceable is None else "has no method trial(key)"
             lacking["received"] = f"the scenario {absent}, and its problems have no antennas"
         has_gaps = facts.sizes.hypotheses > 1 and not facts.sizes.taps
-        has_taps = facts.sizes.hypotheses == 1 and facts.sizes.taps > 1
-        return Knowledge(lacking, facts.activity_rate, facts.power, facts.antennas_per_symbol, has_gaps, has_taps)
+        return Knowledge(lacking, facts.activity_rate, facts.power, facts.antennas_per_symbol, has_gaps)
 
     def _cause_of(self, field: str) -> str:
         if isinstance(self.traceable, Network) and (option := FIELDS[field].option):

@@ -8,6 +8,7 @@ import jaxmcad as mcad
 
 CELL = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5))
 OFFSETS = mcad.SingleCell(12, 2, 6, 8, snr_db=10, max_frequency_offset=0.25)
+TAPS = mcad.SingleCell(24, 3, 6, 8, snr_db=(-5, 5), taps=2)
 
 
 def energy(seen):
@@ -18,6 +19,7 @@ STUDIES = {
     "ours": {"scenario": CELL, "solver": [mcad.FisherScoring(), mcad.Gibbs(sweeps=10)], "channels": True},
     "array_option": {"scenario": CELL, "solver": mcad.Genie(np.full(24, 0.125))},
     "function": {"scenario": CELL, "solver": energy, "channels": True},
+    "taps": {"scenario": TAPS, "solver": mcad.ExpectationPropagation()},
     "offsets": {"scenario": OFFSETS, "solver": mcad.ExpectationPropagation()},
 }
 
