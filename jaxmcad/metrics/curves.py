@@ -58,9 +58,8 @@ class ErrorCurve:
     sketch: Sequence[Any] = dataclasses.field(default=(), repr=False)  # Of its first trials, for resuming.
     sees_truth: bool = dataclasses.field(default=False, repr=False)
     unchecked_trials: int = dataclasses.field(default=0, repr=False)
-    made_and_expected: MetricSums = dataclasses.field(
-        default=MetricSums(), repr=False
-    )  # Errors, if it has probabilities.
+    # The errors that its probabilities made and expected, if it has any.
+    made_and_expected: MetricSums = dataclasses.field(default=MetricSums(), repr=False)
     ledger: Ledger = dataclasses.field(default_factory=dict, repr=False)
 
     @classmethod

@@ -142,11 +142,8 @@ def record(curve: ErrorCurve, names: Iterable[str], rates: Any) -> dict[str, Any
 def require_metrics(metrics: Any) -> None:
     if not isinstance(metrics, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in metrics.items()):
         raise TypeError(f"metrics must be a dict from names to functions of (detection, trial), not {metrics!r}.")
-    taken = {
-        *TAKEN,
-        EARLIER_CHANNEL_ERROR,
-        *(column for name in (*RATES, *METRICS) for column in columns_of(name)),
-    }
+    ours = (column for name in (*RATES, *METRICS) for column in columns_of(name))
+    taken = {*TAKEN, EARLIER_CHANNEL_ERROR, *ours}
     for name in metrics:
         if taken & (columns := set(map(as_variable, columns_of(name)))):
             raise ValueError(f"metrics names {name!r}, which clashes with another column of the study's table.")

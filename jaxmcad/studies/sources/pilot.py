@@ -48,11 +48,8 @@ def is_close(array: Any, other: Any) -> bool:
 
 def _check_signals(trial: tuple[Any, ...], sizes: Sizes, name: str) -> None:
     problem, _, received, channels = trial
-    if np.shape(received) != sizes.signal_shape or np.shape(channels) not in (
-        (),
-        sizes.channel_shape,
-        sizes.shape_of("BDLM"),
-    ):
+    channel_shapes = (), sizes.channel_shape, sizes.shape_of("BDLM")
+    if np.shape(received) != sizes.signal_shape or np.shape(channels) not in channel_shapes:
         raise ValueError(
             f"{name} must return a Trial whose received has shape ({sizes.stations}, {sizes.length}, M) and whose "
             f"channels, if any, ({', '.join(map(str, sizes.channel_shape[:-1]))}, M) or, on each symbol, "
