@@ -37,12 +37,12 @@ def compute_on(
     needed: Flag,
     otherwise: T,
     if_too_many: T | None = None,
-    fits_half: Flag | None = None,
+    halves: bool = False,
 ) -> T:
     """If `needed`, `compute` on the working set if the free devices fit into it, and otherwise on all devices.
 
-    If `if_too_many` is given, it stands in for that fallback, which is then not compiled. Where `fits_half` holds,
-    only the first half of the working set is taken.
+    If `if_too_many` is given, it stands in for that fallback, which is then not compiled. With `halves`, half of the
+    working set serves if it holds all free devices. Overfilling that half would stall a run that needs a few more.
     """
     size = costs.working_size(priorities.size)
     if size == priorities.size:
@@ -50,9 +50,9 @@ def compute_on(
 
     def on_working_set() -> T:
         ranked = lax.top_k(priorities.astype(jnp.float32), size)[1]
-        if fits_half is None:
+        if not halves:
             return compute(ranked)
-        return either(fits_half, lambda: compute(ranked[: size // 2]), lambda: compute(ranked))
+        return either(occupancy(priorities) <= 0.5, lambda: compute(ranked[: size // 2]), lambda: compute(ranked))
 
     result = only_if(needed & fits, on_working_set, otherwise)
     if if_too_many is not None:

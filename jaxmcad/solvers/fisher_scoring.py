@@ -89,9 +89,9 @@ class FisherScoring(Solver):
         # Exactly one of the two kinds of step is computed.
         scored = only_if(~is_newton, scoring_step, (search.activity, Work.none()))
         nan_result = None if model.has_fallbacks else (jnp.nan * search.activity, Work.none())
-        half = _fits_half(model, priorities, context.iteration)
+        halves = costs.halves_working_set(model.stations, priorities.size)
         proposal, work = working_set.compute_on(
-            priorities, fits, newton_step, needed=is_newton, otherwise=scored, if_too_many=nan_result, fits_half=half
+            priorities, fits, newton_step, needed=is_newton, otherwise=scored, if_too_many=nan_result, halves=halves
         )
         return proposal, State(search, trust_radius, is_newton, state.in_float32), work
 
@@ -134,21 +134,10 @@ def _with_offset(search: Search, context: StepContext) -> Search:
 
 def _fits_working_set(model: Model, priorities: Vector, iteration: Count) -> Flag:
     """Active-set identification: whether the free devices are few enough for a Newton step on the working set."""
-    fits = working_set.occupancy(priorities) <= _most_occupancy(iteration)
+    fits = working_set.occupancy(priorities) <= jnp.where(iteration < _EARLY, _EARLY_OCCUPANCY, 1)
     is_rough = model.channel.table_pays(costs.working_size(priorities.size), model.length)
     # A long run takes in all devices, for which the rough Hessian is never used.
     return fits & ((iteration < _LONG_RUN) | (not is_rough))
-
-
-def _fits_half(model: Model, priorities: Vector, iteration: Count) -> Flag | None:
-    """With few active devices, half of the working set often does. None if no such step is compiled."""
-    if not costs.halves_working_set(model.stations, priorities.size):
-        return None
-    return 2 * working_set.occupancy(priorities) <= _most_occupancy(iteration)
-
-
-def _most_occupancy(iteration: Count) -> Scalar:
-    return jnp.where(iteration < _EARLY, _EARLY_OCCUPANCY, 1.0)
 
 
 def _is_near(scaled_distance: Scalar, fits: Flag, iteration: Count) -> Flag:
